@@ -1,0 +1,1 @@
+"""Click commands, progress display and exit codes."""

@@ -1,0 +1,1 @@
+"""A package per method: its problem, its result, a solver and an independent check."""

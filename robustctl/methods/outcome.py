@@ -1,0 +1,63 @@
+"""What every solver is given, and what every solver and check hands back."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Generic, TypeVar
+
+ResultT = TypeVar("ResultT", covariant=True)
+
+# Field metadata for curves that go to CSV and plots but would swamp the result document.
+# A check must not read such a field: a stored document has to be checkable without it.
+NOT_STORED = {"stored": False}
+
+
+class Status(StrEnum):
+    OK = "ok"
+    FAILED = "failed"
+    ERROR = "error"
+    INCONCLUSIVE = "inconclusive"
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[ResultT]):
+    """A solver's claim. It stands only once the method's check has confirmed `result`."""
+
+    status: Status
+    message: str
+    result: ResultT
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Check:
+    """One claim of a result, tested again from the problem's own data."""
+
+    name: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """A number known only to lie in [lower, upper]."""
+
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A solver's random seed, its time, and its line to whoever is watching."""
+
+    seed: int = 0
+    time_limit: float | None = None
+    progress: Callable[[str], None] = lambda message: None
+    cancelled: Callable[[], bool] = lambda: False
+    started: float = field(default_factory=time.monotonic)
+
+    def spent(self) -> bool:
+        """Whether to stop and return the best answer so far."""
+        elapsed = time.monotonic() - self.started
+        return self.cancelled() or (self.time_limit is not None and elapsed > self.time_limit)

@@ -1,0 +1,1 @@
+"""JSON, CSV and text, rendered from a result."""

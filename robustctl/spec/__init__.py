@@ -1,0 +1,1 @@
+"""YAML and data files to typed problems, with located errors."""

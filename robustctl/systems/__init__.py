@@ -1,0 +1,1 @@
+"""Linear and uncertain models, expressions, norms, matrix equations and balancing."""
