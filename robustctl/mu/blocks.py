@@ -1,0 +1,80 @@
+"""The structure of a perturbation Delta = diag(Delta_1, ..., Delta_k), closed round a matrix M.
+
+Sizes are Delta's own. M Delta is square, so M has as many rows as Delta has columns.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from robustctl.errors import ProblemError
+
+
+@dataclass(frozen=True)
+class FullBlock:
+    """Any complex matrix of this size."""
+
+    rows: int
+    columns: int
+
+
+@dataclass(frozen=True)
+class ComplexScalar:
+    """delta I: one complex number, repeated `size` times."""
+
+    size: int
+
+    @property
+    def rows(self) -> int:
+        return self.size
+
+    @property
+    def columns(self) -> int:
+        return self.size
+
+
+Block = FullBlock | ComplexScalar
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The blocks down the diagonal of Delta."""
+
+    blocks: tuple[Block, ...]
+
+    def __post_init__(self) -> None:
+        if not self.blocks:
+            raise ProblemError("there is no uncertainty block; give at least one", "blocks")
+        for index, block in enumerate(self.blocks):
+            if min(block.rows, block.columns) < 1:
+                raise ProblemError("a block's size must be at least 1", "blocks", index, "size")
+
+    @property
+    def outputs(self) -> int:
+        """The rows of M, which Delta reads."""
+        return sum(block.columns for block in self.blocks)
+
+    @property
+    def inputs(self) -> int:
+        """The columns of M, which Delta drives."""
+        return sum(block.rows for block in self.blocks)
+
+    @property
+    def output_slices(self) -> list[slice]:
+        return _consecutive([block.columns for block in self.blocks])
+
+    @property
+    def input_slices(self) -> list[slice]:
+        return _consecutive([block.rows for block in self.blocks])
+
+    def require_fit(self, outputs: int, inputs: int) -> None:
+        """Refuse an M of a size that Delta cannot be closed round."""
+        if (outputs, inputs) != (self.outputs, self.inputs):
+            raise ProblemError(
+                f"the blocks read {self.outputs} outputs and drive {self.inputs} inputs, but the "
+                f"loop has {outputs} outputs and {inputs} inputs for them; correct the block sizes",
+                "blocks",
+            )
+
+
+def _consecutive(sizes: list[int]) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]

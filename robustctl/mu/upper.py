@@ -1,0 +1,176 @@
+"""The D-scaled upper bound on mu, for a whole stack of matrices at once.
+
+    mu(M) <= inf sigma_max(left M right^-1)    over the scales that commute with Delta
+
+At the best scales the largest singular value is often repeated, and there it has no derivative. So
+Newton's method follows the minimiser of a smooth stand-in while that is made ever sharper.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.mu.blocks import Structure
+from robustctl.mu.scales import (
+    LARGEST_SCALE,
+    Indices,
+    Scales,
+    adjoint,
+    osborne_scales,
+    repeated_slices,
+    scale_directions,
+)
+from robustctl.mu.smoothing import derivatives, smooth_maximum
+from robustctl.systems.arrays import ComplexArray, RealArray
+
+TOLERANCE = 1e-6
+MAX_STEPS = 200
+MAX_BACKTRACKS = 12
+BACKTRACK = 0.3
+LONGEST_STEP = 3.0
+COLD_SHARPNESS = 4.0
+WARM_SHARPNESS = 32.0
+SHARPENING = 6.0
+# An iterate is near enough to the minimiser of f_p to sharpen once p * decrement is below this.
+CENTRED = 0.05
+# Added to the Hessian, times p: above its rounding error, and enough to make flat valleys solvable.
+DAMPING = 1e-14
+# Matrix scales may amplify the rounding errors in the scaled matrix by no more than this.
+LARGEST_CANCELLATION = 1e7
+# Stacks are taken in parts, so that no work array has more entries than this.
+WORK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class UpperBound:
+    """values[f] = sigma_max(left[f] M[f] right[f]^-1): a true bound however the search ended."""
+
+    values: RealArray
+    scales: Scales
+
+
+def upper_bound(
+    M: ComplexArray,
+    structure: Structure,
+    start: Scales | None = None,
+    tolerance: float = TOLERANCE,
+) -> UpperBound:
+    """Bound mu for each matrix of M, which is shaped (frequencies, rows, columns).
+
+    `start` is the scales of an earlier answer for a nearby stack. The search aims at the infimum
+    within the relative `tolerance`.
+    """
+    M = np.asarray(M, dtype=complex)
+    structure.require_fit(*M.shape[1:])
+    if not np.isfinite(M).all():
+        raise NumericalError("mu cannot be bounded where the loop's response is not finite")
+    largest = np.abs(M).max(axis=(1, 2))
+    unit = M / np.maximum(largest, np.finfo(float).tiny)[:, None, None]
+    scales = osborne_scales(unit, structure) if start is None else start.copy()
+    sharpness = COLD_SHARPNESS if start is None else WARM_SHARPNESS
+    directions = scale_directions(structure)
+    if entries := len(directions.left) * max(M.shape[1:]) ** 2:
+        nonzero = np.flatnonzero(largest)
+        length = max(1, WORK_ENTRIES // entries)
+        for first in range(0, len(nonzero), length):
+            part = nonzero[first : first + length]
+            search = _Search(unit[part], structure, directions, scales[part], sharpness)
+            scales[part] = search.run(tolerance)
+    return UpperBound(scales.gain(M), scales)
+
+
+class _Search:
+    """Newton iterates for a stack. Each matrix has its own sharpness, and stops in its own time."""
+
+    def __init__(
+        self, M: ComplexArray, structure: Structure, directions: Scales, start: Scales, p: float
+    ) -> None:
+        self.directions = directions
+        self.repeated = repeated_slices(structure)
+        self.scales = start
+        # Scales can shrink M by many decades; bring it back, lest N* N underflow.
+        self.M = M / np.abs(start.apply(M)).max(axis=(1, 2), keepdims=True)
+        self.N = start.apply(self.M)
+        self.eigenvalues, self.V = np.linalg.eigh(adjoint(self.N) @ self.N)
+        self.p = np.full(len(M), p)
+
+    def run(self, tolerance: float) -> Scales:
+        best, lowest = self.scales.copy(), self.eigenvalues[:, -1].copy()
+        active = np.arange(len(self.M))
+        for _ in range(MAX_STEPS):
+            active = self._advance(active, tolerance)
+            improved = np.flatnonzero(self.eigenvalues[:, -1] < lowest)
+            best[improved] = self.scales[improved]
+            lowest[improved] = self.eigenvalues[improved, -1]
+            if not active.size:
+                break
+        return best
+
+    def _advance(self, active: Indices, tolerance: float) -> Indices:
+        """Take one step, and return the matrices that need another."""
+        p = self.p[active]
+        local = derivatives(
+            self.N[active], self.eigenvalues[active], self.V[active], p, self.directions
+        )
+        damping = DAMPING * (p + np.trace(local.hessian, axis1=1, axis2=2))
+        hessian = local.hessian + damping[:, None, None] * np.eye(local.gradient.shape[1])
+        solved = np.linalg.solve(hessian, -np.stack([local.gradient, local.drift], axis=2))
+        newton, tangent = solved[..., 0], solved[..., 1]
+        decrement = np.abs((local.gradient * newton).sum(axis=1))
+        centred = p * decrement < CENTRED
+        going = ~centred | (np.maximum(decrement, local.gap) > tolerance)
+        sharpen = centred & (local.gap > np.maximum(decrement, tolerance))
+        # The minimiser moves almost linearly in 1/p, so its next position can be predicted.
+        step = newton + (1 - 1 / SHARPENING) * sharpen[:, None] * tangent
+        self.p[active[sharpen]] *= SHARPENING
+        stuck = self._line_search(active[going], step[going])
+        return np.setdiff1d(active[going], np.setdiff1d(stuck, active[sharpen]))
+
+    def _line_search(self, waiting: Indices, step: RealArray) -> Indices:
+        """Shorten each step until it lowers f_p, and return the matrices for which none did."""
+        step = step / np.maximum(1, np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP)
+        for _ in range(MAX_BACKTRACKS):
+            if not waiting.size:
+                break
+            trial = self._moved(self.scales[waiting], step)
+            N, sound = self._scaled(self.M[waiting], trial)
+            eigenvalues, V = np.linalg.eigh(adjoint(N) @ N)
+            p = self.p[waiting]
+            lower = smooth_maximum(eigenvalues, p) < smooth_maximum(self.eigenvalues[waiting], p)
+            good = sound[lower[sound]]
+            moved = waiting[good]
+            self.scales[moved], self.N[moved] = trial[good], N[good]
+            self.eigenvalues[moved], self.V[moved] = eigenvalues[good], V[good]
+            waiting, step = np.delete(waiting, good), BACKTRACK * np.delete(step, good, axis=0)
+        return waiting
+
+    def _moved(self, scales: Scales, step: RealArray) -> Scales:
+        """e^(X/2) times the scales, where X is the step's combination of the directions."""
+        X_left = np.tensordot(step / 2, self.directions.left, axes=1)
+        X_right = np.tensordot(step / 2, self.directions.right, axes=1)
+        left = np.exp(_diagonals(X_left))[:, :, None] * scales.left
+        right = np.exp(_diagonals(X_right))[:, :, None] * scales.right
+        for outputs, inputs in self.repeated:
+            exponents, U = np.linalg.eigh(X_left[:, outputs, outputs])
+            D = (U * np.exp(exponents)[:, None]) @ adjoint(U) @ scales.left[:, outputs, outputs]
+            # A unitary factor changes no singular value, and a triangle inverts accurately.
+            left[:, outputs, outputs] = right[:, inputs, inputs] = np.linalg.qr(D, mode="r")
+        return Scales(left, right)
+
+    def _scaled(self, M: ComplexArray, scales: Scales) -> tuple[ComplexArray, Indices]:
+        """The scaled matrices, and which of them floating point can be trusted with."""
+        left, right = _diagonals(scales.left), _diagonals(scales.right)
+        # Twice the range of balancing, so that the search is free to move from where that ends.
+        sound = np.abs(np.log(np.abs(left))).max(axis=1) < np.log(2 * LARGEST_SCALE)
+        if not self.repeated:
+            return M * (left[:, :, None] / right[:, None]), np.flatnonzero(sound)
+        inverse = np.linalg.inv(scales.right)
+        N = scales.left @ M @ inverse
+        terms = np.abs(scales.left) @ np.abs(M) @ np.abs(inverse)
+        sound &= terms.max(axis=(1, 2)) < LARGEST_CANCELLATION * np.abs(N).max(axis=(1, 2))
+        return N, np.flatnonzero(sound)
+
+
+def _diagonals(X: ComplexArray) -> RealArray:
+    return np.diagonal(X, axis1=1, axis2=2).real
