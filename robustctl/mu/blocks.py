@@ -66,6 +66,10 @@ class Structure:
     def input_slices(self) -> list[slice]:
         return _consecutive([block.rows for block in self.blocks])
 
+    def placed(self) -> list[tuple[Block, slice, slice]]:
+        """Each block with its outputs and inputs of M."""
+        return list(zip(self.blocks, self.output_slices, self.input_slices, strict=True))
+
     def require_fit(self, outputs: int, inputs: int) -> None:
         """Refuse an M of a size that Delta cannot be closed round."""
         if (outputs, inputs) != (self.outputs, self.inputs):

@@ -1,12 +1,14 @@
 """D scales: pairs with right Delta = Delta left, so that left M right^-1 has the same mu as M."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, Structure
 from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.statespace import StateSpace
 
 Indices = NDArray[np.intp]
 
@@ -42,9 +44,17 @@ class Scales:
         """left M right^-1."""
         return self.left @ M @ np.linalg.inv(self.right)
 
+    def around(self, system: StateSpace) -> StateSpace:
+        """left G right^-1 for one pair of scales. Its matrices are complex only if they must be."""
+        pair: list[NDArray[Any]] = [self.left, np.linalg.inv(self.right)]
+        left, inverse = pair if self.left.imag.any() else [factor.real for factor in pair]
+        return StateSpace(
+            system.A, system.B @ inverse, left @ system.C, left @ system.D @ inverse, system.dt
+        )
+
     def gain(self, M: ComplexArray) -> RealArray:
         """sigma_max(left M right^-1), an upper bound on mu(M)."""
-        return np.linalg.svd(self.apply(M), compute_uv=False)[..., 0]
+        return np.linalg.norm(self.apply(M), ord=2, axis=(-2, -1))
 
 
 def adjoint(M: ComplexArray) -> ComplexArray:
@@ -57,8 +67,7 @@ def scale_directions(structure: Structure) -> Scales:
     The first is left out, since scaling everything alike changes nothing.
     """
     pairs = []
-    places = zip(structure.blocks, structure.output_slices, structure.input_slices, strict=True)
-    for block, outputs, inputs in places:
+    for block, outputs, inputs in structure.placed():
         for on_outputs, on_inputs in _block_directions(block):
             left = np.zeros((structure.outputs, structure.outputs), dtype=complex)
             right = np.zeros((structure.inputs, structure.inputs), dtype=complex)
@@ -81,10 +90,9 @@ def _block_directions(block: Block) -> list[tuple[ComplexArray, ComplexArray]]:
 
 def repeated_slices(structure: Structure) -> list[tuple[slice, slice]]:
     """The outputs and inputs of each block whose scale is a matrix and not a number."""
-    places = zip(structure.blocks, structure.output_slices, structure.input_slices, strict=True)
     return [
         (outputs, inputs)
-        for block, outputs, inputs in places
+        for block, outputs, inputs in structure.placed()
         if isinstance(block, ComplexScalar) and block.size > 1
     ]
 
@@ -96,10 +104,10 @@ def osborne_scales(M: ComplexArray, structure: Structure) -> Scales:
         groups += [block] if isinstance(block, FullBlock) else [FullBlock(1, 1)] * block.size
     of_output = np.repeat(np.eye(len(groups)), [group.columns for group in groups], axis=1)
     of_input = np.repeat(np.eye(len(groups)), [group.rows for group in groups], axis=1)
-    d = np.sqrt(_balance(of_output @ np.abs(M) ** 2 @ of_input.T))
+    d = np.sqrt(_balance(of_output @ np.abs(M) ** 2 @ of_input.T)).astype(complex)
     return Scales(
-        (d @ of_output)[:, :, None] * np.eye(structure.outputs, dtype=complex),
-        (d @ of_input)[:, :, None] * np.eye(structure.inputs, dtype=complex),
+        (d @ of_output)[:, :, None] * np.eye(structure.outputs),
+        (d @ of_input)[:, :, None] * np.eye(structure.inputs),
     )
 
 

@@ -9,6 +9,7 @@ Newton's method follows the minimiser of a smooth stand-in while that is made ev
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robustctl.errors import NumericalError
 from robustctl.mu.blocks import Structure
@@ -27,6 +28,7 @@ from robustctl.systems.arrays import ComplexArray, RealArray
 TOLERANCE = 1e-6
 MAX_STEPS = 200
 MAX_BACKTRACKS = 12
+PREDICTION_TRIES = 2
 BACKTRACK = 0.3
 LONGEST_STEP = 3.0
 COLD_SHARPNESS = 4.0
@@ -121,29 +123,37 @@ class _Search:
         centred = p * decrement < CENTRED
         going = ~centred | (np.maximum(decrement, local.gap) > tolerance)
         sharpen = centred & (local.gap > np.maximum(decrement, tolerance))
-        # The minimiser moves almost linearly in 1/p, so its next position can be predicted.
+        # Where singular values meet, the minimiser moves linearly in 1/p, which predicts its next
+        # position. Elsewhere the prediction is poor, and is soon given up.
         step = newton + (1 - 1 / SHARPENING) * sharpen[:, None] * tangent
         self.p[active[sharpen]] *= SHARPENING
-        stuck = self._line_search(active[going], step[going])
-        return np.setdiff1d(active[going], np.setdiff1d(stuck, active[sharpen]))
+        tries = np.where(sharpen, PREDICTION_TRIES, MAX_BACKTRACKS)
+        moved = self._line_search(active, step, tries * going)
+        return active[moved | sharpen]
 
-    def _line_search(self, waiting: Indices, step: RealArray) -> Indices:
-        """Shorten each step until it lowers f_p, and return the matrices for which none did."""
+    def _line_search(self, active: Indices, step: RealArray, tries: Indices) -> NDArray[np.bool_]:
+        """Shorten each step until it lowers f_p, and say for which matrices one did."""
         step = step / np.maximum(1, np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP)
-        for _ in range(MAX_BACKTRACKS):
+        moved = np.zeros(len(active), dtype=bool)
+        for attempt in range(MAX_BACKTRACKS):
+            waiting = np.flatnonzero(~moved & (attempt < tries))
             if not waiting.size:
                 break
-            trial = self._moved(self.scales[waiting], step)
-            N, sound = self._scaled(self.M[waiting], trial)
-            eigenvalues, V = np.linalg.eigh(adjoint(N) @ N)
-            p = self.p[waiting]
-            lower = smooth_maximum(eigenvalues, p) < smooth_maximum(self.eigenvalues[waiting], p)
-            good = sound[lower[sound]]
-            moved = waiting[good]
-            self.scales[moved], self.N[moved] = trial[good], N[good]
-            self.eigenvalues[moved], self.V[moved] = eigenvalues[good], V[good]
-            waiting, step = np.delete(waiting, good), BACKTRACK * np.delete(step, good, axis=0)
-        return waiting
+            moved[waiting] = self._try(active[waiting], BACKTRACK**attempt * step[waiting])
+        return moved
+
+    def _try(self, index: Indices, step: RealArray) -> NDArray[np.bool_]:
+        """Take the steps that lower f_p, and say which they are."""
+        trial = self._moved(self.scales[index], step)
+        N, good = self._scaled(self.M[index], trial)
+        eigenvalues, V = np.linalg.eigh(adjoint(N) @ N)
+        p = self.p[index]
+        good &= smooth_maximum(eigenvalues, p) < smooth_maximum(self.eigenvalues[index], p)
+        taken = np.flatnonzero(good)
+        moved = index[taken]
+        self.scales[moved], self.N[moved] = trial[taken], N[taken]
+        self.eigenvalues[moved], self.V[moved] = eigenvalues[taken], V[taken]
+        return good
 
     def _moved(self, scales: Scales, step: RealArray) -> Scales:
         """e^(X/2) times the scales, where X is the step's combination of the directions."""
@@ -158,18 +168,18 @@ class _Search:
             left[:, outputs, outputs] = right[:, inputs, inputs] = np.linalg.qr(D, mode="r")
         return Scales(left, right)
 
-    def _scaled(self, M: ComplexArray, scales: Scales) -> tuple[ComplexArray, Indices]:
+    def _scaled(self, M: ComplexArray, scales: Scales) -> tuple[ComplexArray, NDArray[np.bool_]]:
         """The scaled matrices, and which of them floating point can be trusted with."""
         left, right = _diagonals(scales.left), _diagonals(scales.right)
-        # Twice the range of balancing, so that the search is free to move from where that ends.
+        # A little beyond the range of balancing, so that its result always counts as sound.
         sound = np.abs(np.log(np.abs(left))).max(axis=1) < np.log(2 * LARGEST_SCALE)
         if not self.repeated:
-            return M * (left[:, :, None] / right[:, None]), np.flatnonzero(sound)
+            return M * (left[:, :, None] / right[:, None]), sound
         inverse = np.linalg.inv(scales.right)
         N = scales.left @ M @ inverse
         terms = np.abs(scales.left) @ np.abs(M) @ np.abs(inverse)
         sound &= terms.max(axis=(1, 2)) < LARGEST_CANCELLATION * np.abs(N).max(axis=(1, 2))
-        return N, np.flatnonzero(sound)
+        return N, sound
 
 
 def _diagonals(X: ComplexArray) -> RealArray:
