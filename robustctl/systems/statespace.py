@@ -1,12 +1,15 @@
 """State-space models, continuous and discrete."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from robustctl.errors import ProblemError
-from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.arrays import EPS, ComplexArray, RealArray
+from robustctl.systems.conditioning import Dynamics, conditioned
+from robustctl.systems.response import Resolvent
 
 Shape = tuple[int, ...]
 
@@ -44,11 +47,31 @@ class StateSpace:
     def __neg__(self) -> "StateSpace":
         return replace(self, C=-self.C, D=-self.D)
 
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.A, self.B, self.C)
+
+    def conditioned(self) -> "StateSpace":
+        """The same transfer function in coordinates that ordinary algorithms can be trusted in."""
+        safe = conditioned(self.dynamics, self.dt)
+        return replace(self, A=safe.A, B=safe.B, C=safe.C)
+
     def response(self, omega: ArrayLike) -> ComplexArray:
-        """C (sI - A)^-1 B + D at frequencies in rad/s, shaped (frequencies, outputs, inputs)."""
-        points = boundary_points(omega, self.dt)
-        resolvent = points[:, None, None] * np.eye(self.order) - self.A
-        return self.C @ np.linalg.solve(resolvent, self.B[None].astype(complex)) + self.D
+        """C (sI - A)^-1 B + D at frequencies in rad/s, shaped (frequencies, outputs, inputs).
+
+        An infinite frequency gives D. At a pole, even a hidden one, every entry is inf.
+        """
+        frequencies = np.atleast_1d(np.asarray(omega, dtype=float))
+        values = np.empty((len(frequencies), *self.D.shape), dtype=complex)
+        values[:] = self.D
+        if self.order and self.D.size:
+            finite = ~np.isinf(frequencies)
+            values[finite] += self._resolvent(boundary_points(frequencies[finite], self.dt))
+        return values
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self.dynamics, self.dt)
 
     def sampled(self, dt: float) -> "StateSpace":
         """The exact discrete model behind a zero-order hold."""
@@ -62,7 +85,11 @@ class StateSpace:
 def boundary_points(omega: ArrayLike, dt: float | None) -> ComplexArray:
     """s = j omega, or z = exp(j omega dt) in discrete time."""
     frequencies = np.atleast_1d(np.asarray(omega, dtype=float))
-    return 1j * frequencies if dt is None else np.exp(1j * frequencies * dt)
+    if dt is None:
+        return 1j * frequencies
+    points = np.exp(1j * frequencies * dt)
+    # The Nyquist frequency must land on z = -1 itself, where there may be a pole.
+    return np.where(np.abs(points + 1) <= 4 * EPS, -1.0, points)
 
 
 def require_conforming(A: Shape, B: Shape, C: Shape, D: Shape) -> None:

@@ -1,0 +1,148 @@
+"""Changes of state coordinates that make a stiff or badly scaled model safe to compute with.
+
+An ordinary algorithm errs by eps |A|, which swamps the slow poles when |A| is 1e13. Here fast and
+slow states are decoupled by a similarity applied in doubled precision, so that each block then
+errs only relative to its own size. Matrices may be complex.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, block_diag, get_lapack_funcs, schur, solve_sylvester
+
+from robustctl.errors import NumericalError
+from robustctl.systems.arrays import EPS, RealArray
+from robustctl.systems.compensated import product, solve_product
+
+STIFFNESS = 1e6  # |A| over the slowest pole, beyond which time scales are separated
+BLOCK_SPREAD = 1e5  # the widest ratio of pole sizes left in one fast block
+LEAST_GAP = 1.2  # the least ratio of pole sizes across a cut
+LARGEST_COUPLING = 1e10
+DECOUPLING_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The strictly proper part C (sI - A)^-1 B of a model."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+
+    def transformed(self, T: np.ndarray) -> "Dynamics":
+        """The same transfer function in the states T^-1 x, each entry accurately rounded."""
+        n, m = self.B.shape
+        mapped = solve_product(T, np.hstack([self.A, self.B]), block_diag(T, np.eye(m)))
+        return Dynamics(mapped[:, :n], mapped[:, n:], product(self.C, T))
+
+    def scaled(self) -> "Dynamics":
+        """The same transfer function with the rows and columns of A evened out, exactly."""
+        scale = state_scales(self.A)
+        return Dynamics(self.A * scale / scale[:, None], self.B / scale[:, None], self.C * scale)
+
+    def part(self, states: slice) -> "Dynamics":
+        return Dynamics(self.A[states, states], self.B[states], self.C[:, states])
+
+
+def require_finite(*matrices: np.ndarray) -> None:
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise NumericalError("a matrix has overflowed or holds an undefined number")
+
+
+def state_scales(A: np.ndarray) -> RealArray:
+    """Powers of two d for which diag(d)^-1 A diag(d) has rows and columns of like size."""
+    if not A.size:
+        return np.ones(0)
+    require_finite(A)
+    return get_lapack_funcs("gebal", (A,))(A, scale=1, permute=0)[3]
+
+
+def conditioned(dynamics: Dynamics, dt: float | None = None) -> Dynamics:
+    """The same transfer function, scaled and, if continuous, with a block for each time scale."""
+    blocks = time_scales(dynamics) if dt is None else [dynamics.scaled()]
+    return joined(blocks)
+
+
+def joined(blocks: list[Dynamics]) -> Dynamics:
+    """The sum of the transfer functions."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return Dynamics(
+        block_diag(*(block.A for block in blocks)),
+        np.vstack([block.B for block in blocks]),
+        np.hstack([block.C for block in blocks]),
+    )
+
+
+def time_scales(dynamics: Dynamics) -> list[Dynamics]:
+    """Parts that sum to the model, fastest first, none stiff unless it resists separation."""
+    rest = dynamics.scaled()
+    cut = _cut(rest.A)
+    if cut is None:
+        return [rest]
+    try:
+        fast, slow = split(rest, lambda pole: abs(pole) > cut)
+    except NumericalError:
+        return [rest]
+    if not (fast.A.size and slow.A.size):
+        return [rest]
+    return [fast.scaled(), *time_scales(slow)]
+
+
+def split(dynamics: Dynamics, chosen: Callable[[complex], bool]) -> tuple[Dynamics, Dynamics]:
+    """G = G1 + G2, where G1 has the `chosen` poles. The two sets of poles must lie apart."""
+    T, Z, count = _ordered_schur(dynamics.A, chosen)
+    first, second = slice(0, count), slice(count, None)
+    if count in (0, len(T)):
+        return dynamics.part(first), dynamics.part(second)
+    Z[:, second] += Z[:, first] @ _coupling(T, first, second)
+    dynamics = dynamics.transformed(Z)
+    for _ in range(DECOUPLING_STEPS):
+        step = np.zeros_like(dynamics.A)
+        step[first, second] = _coupling(dynamics.A, first, second)
+        step[second, first] = _coupling(dynamics.A, second, first)
+        dynamics = dynamics.transformed(np.eye(len(T)) + step)
+        # Newton's method: what remains after a step is of the order of its square.
+        if np.abs(step).max() ** 2 <= EPS:
+            return dynamics.part(first), dynamics.part(second)
+    raise NumericalError("two groups of poles lie too close together to be separated")
+
+
+def _ordered_schur(
+    A: np.ndarray, chosen: Callable[[complex], bool]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    if not A.size:
+        return A, A, 0
+    try:
+        return schur(A, sort=lambda real, imag=0.0: chosen(real + 1j * imag))
+    except LinAlgError as error:
+        raise NumericalError("the poles are too sensitive to be put in order") from error
+
+
+def _coupling(A: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    """The X for which the similarity I + X clears the block A[rows, columns]."""
+    X = solve_sylvester(A[rows, rows], -A[columns, columns], -A[rows, columns])
+    if not np.abs(X).max() < LARGEST_COUPLING:
+        raise NumericalError("two groups of poles are too strongly coupled to be separated")
+    return X
+
+
+def _cut(A: np.ndarray) -> float | None:
+    """A pole size in the widest gap below the fastest poles, or None if A is not stiff."""
+    if len(A) < 2:
+        return None
+    sizes = np.sort(np.abs(np.linalg.eigvals(A)))[::-1]
+    norm = np.linalg.norm(A, 1)
+    # Integrators that the structure of A reveals are exact as they stand.
+    exact_zeros = np.count_nonzero(sizes == 0) if _has_empty_line(A) else 0
+    sizes = np.maximum(sizes[: len(A) - exact_zeros], EPS * norm)
+    if len(sizes) < 2 or norm <= STIFFNESS * sizes[-1]:
+        return None
+    gaps = np.where(sizes[:-1] * BLOCK_SPREAD >= sizes[0], sizes[:-1] / sizes[1:], 0.0)
+    widest = int(np.argmax(gaps))
+    return float(sizes[widest] / np.sqrt(gaps[widest])) if gaps[widest] >= LEAST_GAP else None
+
+
+def _has_empty_line(A: np.ndarray) -> bool:
+    return not (A.any(axis=0).all() and A.any(axis=1).all())

@@ -1,0 +1,44 @@
+"""Cholesky factors of Gramians, computed without forming the Gramians (Hammarling's method)."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from robustctl.errors import NumericalError
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.response import complex_schur
+
+
+def gramian_factor(A: RealArray, B: RealArray, dt: float | None = None) -> RealArray:
+    """Square S such that X = S S' solves AX + XA' + BB' = 0, or AXA' - X + BB' = 0.
+
+    Pass A' and C' for the observability Gramian. A must be stable, and a stiff model must have
+    been conditioned first.
+    """
+    n = len(A)
+    if not B.size:
+        return np.zeros((n, n))
+    T, Z = complex_schur(A)
+    rest = Z.conj().T @ B
+    U = np.zeros((n, n), dtype=complex)
+    for k in reversed(range(n)):
+        pole, row, rest = T[k, k], rest[k], rest[:k]
+        decay = -2 * pole.real if dt is None else (1 - abs(pole)) * (1 + abs(pole))
+        if not decay > 0:
+            raise NumericalError("a pole is too near the stability boundary for a Gramian")
+        size = np.linalg.norm(row)
+        U[k, k] = size / np.sqrt(decay)
+        if size == 0 or k == 0:
+            continue
+        direction, rate = row / size, np.sqrt(decay)
+        along, coupled = rest @ direction.conj(), T[:k, k] * U[k, k]
+        if dt is None:
+            shifted = T[:k, :k] + pole.conjugate() * np.eye(k)
+            U[:k, k] = -solve_triangular(shifted, rate * along + coupled)
+            change = -rate * U[:k, k]
+        else:
+            shifted = np.eye(k) - pole.conjugate() * T[:k, :k]
+            U[:k, k] = solve_triangular(shifted, rate * along + pole.conjugate() * coupled)
+            change = rate * (T[:k, :k] @ U[:k, k] + coupled) - (1 + pole) * along
+        rest = rest + np.outer(change, direction)
+    factor = Z @ U
+    return np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r").T
