@@ -1,0 +1,126 @@
+"""Read, validate, solve, check, report: the path that every problem takes."""
+
+import os
+import platform
+import time
+import typing
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robustctl import __version__
+from robustctl.errors import NumericalError, ProblemError
+from robustctl.methods.outcome import Check, Effort, Outcome, Status
+from robustctl.registry import Method, Stages
+from robustctl.report import folder
+from robustctl.report.content import Section, Table
+from robustctl.report.document import Document, plain
+from robustctl.report.text import layout, plain_text
+from robustctl.spec.problem import read_problem
+from robustctl.spec.requirements import check_requirement, require_known_path
+from robustctl.spec.source import InputError, Source
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. `problem` and `result` are the method's dataclasses, if it got that far."""
+
+    document: Document
+    stages: Stages | None = None
+    problem: Any = None
+    result: Any = None
+
+    def sections(self) -> Sequence[Section]:
+        return self.stages.describe(self.problem, self.result) if self.stages else ()
+
+    def tables(self) -> Sequence[Table]:
+        return self.stages.tables(self.problem, self.result) if self.stages else ()
+
+    def save(self, out: Path) -> None:
+        texts = {f"{table.name}.csv": folder.csv_text(table) for table in self.tables()}
+        texts[folder.REPORT] = plain_text(layout(self.document, self.sections()))
+        provenance = self.document.provenance | {"files": [folder.RESULT, *texts]}
+        texts[folder.RESULT] = replace(self.document, provenance=provenance).to_json() + "\n"
+        folder.write_files(out, {name: t.encode(errors="replace") for name, t in texts.items()})
+
+
+def run_problem(method: Method, read: Callable[[], Source], effort: Effort | None = None) -> Run:
+    """Solve the problem that `read` gives. Whatever goes wrong becomes the document's status."""
+    started = time.monotonic()
+    source = None
+    try:
+        source = read()
+        run = _run_located(method, source, effort or Effort())
+    except InputError as error:
+        run = Run(Document(method.name, Status.ERROR, str(error)))
+    provenance = {
+        "robustctl": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "source": source.name if source else None,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "seconds": round(time.monotonic() - started, 4),
+    }
+    problem = source.data if source else None
+    return replace(run, document=replace(run.document, problem=problem, provenance=provenance))
+
+
+def _run_located(method: Method, source: Source, effort: Effort) -> Run:
+    try:
+        # Solvers test their own numbers for overflow; NumPy's warnings would only be noise.
+        with np.errstate(all="ignore"):
+            return _run_stages(method, source, effort)
+    except ProblemError as error:
+        raise InputError(source.locate(error)) from None
+    except ExceptionGroup as group:
+        faults = (fault for fault in group.exceptions if isinstance(fault, ProblemError))
+        raise InputError(*dict.fromkeys(map(source.locate, faults))) from None
+    except NumericalError as error:
+        message = f"The computation broke down, which proves nothing: {error}"
+    except Exception as error:
+        if os.environ.get("ROBUSTCTL_DEBUG"):
+            raise
+        message = (
+            f"robustctl failed internally, which proves nothing: {error!r}. "
+            "Set ROBUSTCTL_DEBUG=1 for a traceback to put in a bug report."
+        )
+    return Run(Document(method.name, Status.INCONCLUSIVE, message))
+
+
+def _run_stages(method: Method, source: Source, effort: Effort) -> Run:
+    stages = method.load()
+    reading = read_problem(source, method.name, stages.schema)
+    spec, problem = reading.spec, reading.problem
+    for path in spec.require:
+        require_known_path(path, typing.get_args(typing.get_type_hints(stages.solve)["return"])[0])
+
+    effort = replace(effort, seed=spec.seed, time_limit=spec.time_limit, started=time.monotonic())
+    outcome = stages.solve(problem, effort)
+    effort.progress("checking the answer")
+    checks = tuple(stages.check(problem, outcome.result, outcome.status))
+    result = plain(outcome.result)
+    demands = tuple(check_requirement(path, test, result) for path, test in spec.require.items())
+    status, message = _verdict(outcome, checks, demands)
+    warnings = reading.warnings + outcome.warnings
+    document = Document(method.name, status, message, result, checks + demands, warnings)
+    return Run(document, stages, problem, outcome.result)
+
+
+def _verdict(
+    outcome: Outcome[Any], checks: Sequence[Check], demands: Sequence[Check]
+) -> tuple[Status, str]:
+    """A claim either way, `ok` or `failed`, stands only if checks ran and all of them passed."""
+    if outcome.status is not Status.INCONCLUSIVE and not (checks and all(c.passed for c in checks)):
+        reason = _failures(checks) or "nothing could be checked"
+        return Status.INCONCLUSIVE, f"The solver's answer is unconfirmed; do not use it: {reason}."
+    if outcome.status is Status.OK and _failures(demands):
+        return Status.FAILED, f"A requirement is missed: {_failures(demands)}. {outcome.message}"
+    return outcome.status, outcome.message
+
+
+def _failures(checks: Sequence[Check]) -> str:
+    return "; ".join(f"{check.name} ({check.detail})" for check in checks if not check.passed)

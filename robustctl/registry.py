@@ -1,0 +1,50 @@
+"""The one table of methods."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from robustctl.methods.outcome import Check, Effort, Outcome, Status
+    from robustctl.report.content import Section, Table
+    from robustctl.spec.problem import ProblemSpec
+
+
+@dataclass(frozen=True)
+class Stages:
+    schema: type["ProblemSpec"]
+    solve: Callable[[Any, "Effort"], "Outcome[Any]"]
+    check: Callable[[Any, Any, "Status"], Sequence["Check"]]
+    describe: Callable[[Any, Any], Sequence["Section"]]
+    tables: Callable[[Any, Any], Sequence["Table"]]
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    summary: str
+
+    def load(self) -> Stages:
+        """Import the method's modules, which are named after it. A run pays for one method."""
+        module = self.name.replace("-", "_")
+        report = import_module(f"robustctl.report.{module}")
+        return Stages(
+            schema=import_module(f"robustctl.spec.{module}").Schema,
+            solve=import_module(f"robustctl.methods.{module}.solve").solve,
+            check=import_module(f"robustctl.methods.{module}.check").check,
+            describe=report.describe,
+            tables=report.tables,
+        )
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("kharitonov-sof", "Optimal static or PI output feedback for interval plants."),
+        Method("loopshape", "Convex controller design from frequency samples."),
+        Method("reduce", "The lowest-order controller that keeps robust performance."),
+        Method("guaranteed-cost", "State feedback with a cost bound under uncertainty."),
+        Method("margin", "How far real parameters can move before instability."),
+    )
+}

@@ -1,0 +1,28 @@
+"""What a method's report is made of, before it is laid out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+Column = Sequence[Any] | NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length under their headings. As CSV it is saved as `name`.csv."""
+
+    name: str
+    columns: Mapping[str, Column]
+
+
+@dataclass(frozen=True)
+class Section:
+    """Shown in this order: `formulas` as they are, labelled `figures`, a table, wrapped `notes`."""
+
+    title: str
+    formulas: Sequence[str] = ()
+    figures: Sequence[tuple[str, str]] = ()
+    table: Table | None = None
+    notes: Sequence[str] = ()

@@ -1,0 +1,115 @@
+"""Numbers, matrices, polynomials and controllers as an engineer would write them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+import numpy as np
+
+from robustctl.methods.outcome import Bracket
+from robustctl.report.content import Section
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import Controller
+
+DIGITS = 6
+_MOST_STATES_SHOWN = 6
+_MOST_ROWS_SHOWN = 10
+
+
+def number(value: complex) -> str:
+    real = f"{value.real + 0.0:.{DIGITS}g}"  # Adding zero turns -0 into 0.
+    return f"{real}{value.imag:+.{DIGITS}g}j" if value.imag else real
+
+
+def at_least(value: float) -> str:
+    """A lower bound, rounded down so that the printed figure is one too."""
+    return _rounded(value, ROUND_FLOOR)
+
+
+def at_most(value: float) -> str:
+    """An upper bound, rounded up so that the printed figure is one too."""
+    return _rounded(value, ROUND_CEILING)
+
+
+def _rounded(value: float, direction: str) -> str:
+    if not math.isfinite(value):
+        return number(value)
+    return number(float(Context(DIGITS, direction).plus(Decimal(f"{value:.12g}"))))
+
+
+def bracket(bounds: Bracket) -> str:
+    """One figure where the ends agree to the digits shown, and both ends otherwise."""
+    if math.isclose(bounds.lower, bounds.upper, rel_tol=10.0**-DIGITS):
+        return number(bounds.upper)
+    return f"{at_least(bounds.lower)} to {at_most(bounds.upper)}"
+
+
+def assignments(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {number(value)}" for name, value in values.items())
+
+
+def roots(values: Iterable[complex]) -> str:
+    """The roots of a real polynomial, a conjugate pair written once."""
+    return ", ".join(
+        f"{number(root.real)} +/- {number(root.imag)}j" if root.imag else number(root.real)
+        for root in values
+        if root.imag >= 0
+    )
+
+
+def matrix(name: str, M: RealArray) -> list[str]:
+    if max(M.shape) > _MOST_ROWS_SHOWN:
+        return [f"{name} is {M.shape[0]} x {M.shape[1]}: see the JSON result"]
+    if M.size == 1:
+        return [f"{name} = {number(M.item())}"]
+    cells = [[number(value) for value in row] for row in M]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    rows = [f"[ {'  '.join(map(str.rjust, row, widths))} ]" for row in cells]
+    return [f"{name} = {rows[0]}", *(" " * (len(name) + 3) + row for row in rows[1:])]
+
+
+def linear_combination(terms: Iterable[tuple[float, str]]) -> str:
+    """The sum of coefficient times symbol; the symbol of a constant is empty."""
+    text = ""
+    for coefficient, symbol in terms:
+        if coefficient:
+            size = number(abs(coefficient))
+            term = symbol if size == "1" and symbol else f"{size} {symbol}".rstrip()
+            text += f" {'-' if coefficient < 0 else '+'} {term}"
+    return ("-" if text[1] == "-" else "") + text[3:] if text else "0"
+
+
+def polynomial(coefficients: RealArray, variable: str) -> str:
+    powers = range(len(coefficients) - 1, -1, -1)
+    symbols = [f"{variable}^{power}" if power > 1 else variable * power for power in powers]
+    return linear_combination(zip(coefficients, symbols, strict=True))
+
+
+def ratio(num: RealArray, den: RealArray, variable: str) -> str:
+    top, bottom = (
+        f"({polynomial(p, variable)})" if np.count_nonzero(p) > 1 else polynomial(p, variable)
+        for p in (num, den)
+    )
+    return f"{top} / {bottom}"
+
+
+def controller_section(controller: Controller, measured: str = "y") -> Section:
+    """The control law with its sign, then K written out."""
+    K = controller.system
+    sign = "-" if controller.feedback == "negative" else ""
+    variable = "s" if K.dt is None else "z"
+    name = f"K({variable})" if K.order else "K"
+    sampling = "" if K.dt is None else f", sampled every {number(K.dt)} s"
+    formulas = [f"u = {sign}{name} {measured}    ({controller.feedback} feedback{sampling})"]
+    if not K.order:
+        formulas += matrix("K", K.D)
+    elif K.order > _MOST_STATES_SHOWN:
+        formulas.append(f"{name} has {K.order} states: see the JSON result")
+    elif K.D.size == 1:
+        from robustctl.systems.precise import transfer_coefficients
+
+        formulas.append(f"{name} = {ratio(*transfer_coefficients(K), variable)}")
+    else:
+        formulas.append(f"{name} = C ({variable}I - A)^-1 B + D")
+        formulas += [line for key in "ABCD" for line in matrix(key, getattr(K, key))]
+    return Section("Controller", formulas)

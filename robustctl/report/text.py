@@ -1,0 +1,93 @@
+"""The text report: one layout, shown in colour on a terminal and plain anywhere else."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustctl.methods.outcome import Status
+from robustctl.report.content import Section, Table
+from robustctl.report.document import Document
+from robustctl.report.formats import number
+
+WIDTH = 100
+_INDENT = "  "
+_STATUS_STYLES = {
+    Status.OK: "bold green",
+    Status.FAILED: "bold red",
+    Status.ERROR: "bold red",
+    Status.INCONCLUSIVE: "bold yellow",
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    text: str = ""
+    style: str = ""
+
+
+def layout(document: Document, sections: Sequence[Section]) -> list[Line]:
+    """The verdict and any warnings, then the method's sections, then the checks."""
+    title = (document.problem or {}).get("title")
+    heading = f"robustctl {document.method}" + (f": {title}" if title else "")
+    lines = [*_wrapped("", heading, "bold"), Line()]
+    lines += _wrapped(
+        f"{document.status.upper()}: ", document.message, _STATUS_STYLES[document.status]
+    )
+    for warning in document.warnings:
+        lines += _wrapped("Warning: ", warning, "yellow")
+    for section in sections:
+        lines += [Line(), Line(section.title, "bold cyan"), *_body(section)]
+    if document.checks:
+        lines += [Line(), Line("Independent checks", "bold cyan")]
+    for check in document.checks:
+        mark, style = ("pass", "dim") if check.passed else ("FAIL", "red")
+        lines += _wrapped(f"{_INDENT}{mark}  ", f"{check.name}: {check.detail}", style)
+    return lines
+
+
+def plain_text(lines: Sequence[Line]) -> str:
+    return "".join(f"{line.text}\n" for line in lines)
+
+
+def _wrapped(label: str, text: str, style: str = "") -> list[Line]:
+    # Titles come from files, and must not be able to send escape codes to a terminal.
+    paragraphs = ("".join(filter(str.isprintable, line)) for line in text.splitlines())
+    width = max(WIDTH - len(label), WIDTH // 2)
+    rows = [
+        row
+        for paragraph in paragraphs
+        for row in textwrap.wrap(paragraph, width, break_long_words=False, break_on_hyphens=False)
+    ]
+    return [Line((" " * len(label) if i else label) + row, style) for i, row in enumerate(rows)]
+
+
+def _body(section: Section) -> Iterator[Line]:
+    yield from (Line(_INDENT + formula) for formula in section.formulas)
+    width = max((len(label) for label, _ in section.figures), default=0)
+    for label, value in section.figures:
+        yield from _wrapped(f"{_INDENT}{label:<{width}}  ", value)
+    if section.table:
+        yield from _table(section.table)
+    for note in section.notes:
+        yield from _wrapped(_INDENT, note)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | complex | np.inexact):
+        return number(complex(value))
+    return "-" if value is None else str(value)
+
+
+def _table(table: Table) -> Iterator[Line]:
+    columns = []
+    for heading, values in table.columns.items():
+        cells = [heading, *map(_cell, values)]
+        align = str.ljust if all(isinstance(value, str) for value in values) else str.rjust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    for index, row in enumerate(zip(*columns, strict=True)):
+        yield Line(_INDENT + "  ".join(row).rstrip(), "" if index else "bold")

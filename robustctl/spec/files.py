@@ -1,0 +1,145 @@
+"""Replace each `file:` by the data in it, so that the resolved problem stands alone."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robustctl.errors import Key, ProblemError, under
+from robustctl.spec.loader import YamlError, load
+from robustctl.spec.models import FORM_KEYS
+from robustctl.spec.source import Source
+from robustctl.spec.text import read_bytes, read_text
+
+_MODEL_KEYS = (*FORM_KEYS, "dt", "zoh", "delay")
+_EXTRA_KEYS: dict[str | int, tuple[str, ...]] = {
+    "controller": ("feedback",),
+    "generalized_plant": ("controls", "measurements"),
+}
+# Under these the user chooses the names, and `file` is one like any other.
+_NAMED_BY_USER = ("constants", "parameters", "require")
+_VECTORS = ("num", "den", "zeros", "poles")
+
+
+def inline_files(source: Source) -> list[str]:
+    """Resolve `source.data` in place, and return warnings about the files."""
+    warnings: list[str] = []
+
+    def visit(node: Any, key: Key) -> None:
+        if isinstance(node, dict) and "file" in node:
+            with under(*key):
+                warnings.extend(_inline(node, key, source))
+        elif isinstance(node, dict | list):
+            for part, child in node.items() if isinstance(node, dict) else enumerate(node):
+                if isinstance(child, dict | list):
+                    visit(child, (*key, part))
+
+    for name, node in source.data.items():
+        if name not in _NAMED_BY_USER:
+            visit(node, (name,))
+    return warnings
+
+
+def _inline(node: dict[str, Any], key: Key, source: Source) -> list[str]:
+    name = node.pop("file")
+    if not isinstance(name, str):
+        raise ProblemError("expected the name of a file", "file")
+    path = source.folder / name.replace("\\", "/")
+    if path.suffix.lower() not in _READERS:
+        from robustctl.spec.samples import inline_table
+
+        return inline_table(path, node)
+    with under("file"):
+        stored = _READERS[path.suffix.lower()](path)
+        warnings = _doubts(stored, path)
+        model = _stored_model(stored, path, (*_MODEL_KEYS, *_EXTRA_KEYS.get(key[-1], ())))
+    for part in model.keys() - node.keys():
+        source.inlined[(*key, part)] = name
+    node.update(model | node)
+    return warnings
+
+
+def _is_result(stored: Any) -> bool:
+    return isinstance(stored, dict) and {"format", "status", "result"} <= stored.keys()
+
+
+def _doubts(stored: Any, path: Path) -> list[str]:
+    if _is_result(stored) and stored["status"] != "ok":
+        return [f"The controller in {path} comes from a run that was {stored['status']}, not ok."]
+    return []
+
+
+def _stored_model(stored: Any, path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+    if _is_result(stored):
+        stored = stored["result"].get("controller") if isinstance(stored["result"], dict) else None
+        if stored is None:
+            raise ProblemError(f"the result in {path} holds no controller")
+        # Dropping the sign would silently turn u = K y into u = -K y.
+        keys = (*keys, "feedback")
+    if not isinstance(stored, dict) or not stored.keys() & set(FORM_KEYS):
+        found = ", ".join(stored) if isinstance(stored, dict) else ""
+        raise ProblemError(
+            f"{path} holds no model: expected tf; num and den; zeros, poles and gain; or A, B, "
+            f"C and D, but found {found or 'no keys'}"
+        )
+    return {part: _plain(part, stored[part]) for part in keys if part in stored}
+
+
+def _plain(name: str, value: Any) -> Any:
+    """MAT and NPZ arrays as a problem file would give them; MAT makes everything a matrix."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if not isinstance(value, np.ndarray):
+        return value
+    if name in _VECTORS:
+        items = value.ravel().tolist()
+        return [f"{x.real!r}{x.imag:+}j" if isinstance(x, complex) else x for x in items]
+    return value.item() if value.size == 1 else value.tolist()
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        return load(read_text(path)).plain()
+    except YamlError as error:
+        raise ProblemError(f"{path}:{error.line}: {error.cause}") from None
+
+
+def _read_json(path: Path) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        seen: dict[str, Any] = {}
+        for name, value in pairs:
+            if name in seen:
+                raise ValueError(f"the key '{name}' is given twice")
+            seen[name] = value
+        return seen
+
+    text = read_text(path)
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ProblemError(f"{path} is not valid JSON: {error}") from None
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
+    stream = io.BytesIO(read_bytes(path))
+    try:
+        if path.suffix.lower() == ".npz":
+            return dict(np.load(stream, allow_pickle=False))
+        from scipy.io import loadmat
+
+        return {name: value for name, value in loadmat(stream).items() if name[:2] != "__"}
+    except NotImplementedError:
+        raise ProblemError(f"{path} is a version 7.3 MAT file; save it with -v7") from None
+    except Exception as error:  # These readers have no one error for a damaged file.
+        raise ProblemError(f"{path} cannot be read as numeric arrays: {error}") from None
+
+
+_READERS = {
+    ".json": _read_json,
+    ".yaml": _read_yaml,
+    ".yml": _read_yaml,
+    ".mat": _read_arrays,
+    ".npz": _read_arrays,
+}

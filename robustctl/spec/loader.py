@@ -1,0 +1,170 @@
+"""A private YAML loader that remembers lines.
+
+It follows YAML 1.2 where PyYAML follows 1.1: `1e-3` and `-.5` are numbers, `010` is ten, and
+`on` and `no` are words. Keys are always text, and a repeated key is an error.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from robustctl.errors import Key, ProblemError
+
+MAX_NESTING = 50
+MAX_ALIASED_VALUES = 2_000_000
+
+_INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
+_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False} | {
+    word: float(word.replace(".", "")) for word in (".inf", "+.inf", "-.inf", ".nan")
+}
+# libyaml is many times faster on large matrices, but some builds of PyYAML lack it.
+_EVENT_SOURCE = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+
+
+class YamlError(ProblemError):
+    """The text is not a YAML document that we accept."""
+
+    def __init__(self, cause: str, line: int) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+@dataclass(frozen=True)
+class Node:
+    """A scalar, a list of nodes or a mapping to nodes, with its line and its count of values."""
+
+    content: Any
+    line: int
+    size: int = 1
+
+    def plain(self) -> Any:
+        """Fresh lists and dicts, so that changing one use of an anchor leaves the others alone."""
+        if isinstance(self.content, dict):
+            return {key: node.plain() for key, node in self.content.items()}
+        if isinstance(self.content, list):
+            return [node.plain() for node in self.content]
+        return self.content
+
+    def along(self, key: Key) -> list["Node"]:
+        """This node and its descendants on the path `key`, as far as that exists."""
+        nodes = [self]
+        for part in key:
+            content = nodes[-1].content
+            if not isinstance(content, dict | list):
+                break
+            if part not in (content if isinstance(content, dict) else range(len(content))):
+                break
+            nodes.append(content[part])  # type: ignore[index]
+        return nodes
+
+
+def load(text: str) -> Node:
+    try:
+        return _Builder(yaml.parse(text, Loader=_EVENT_SOURCE)).document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = min(mark.line + 1, len(text.splitlines())) if mark else 1
+        raise YamlError(_explained(error, text.splitlines()[line - 1]), line) from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise YamlError("this is not YAML text: it holds a control character", line) from None
+
+
+def _explained(error: yaml.MarkedYAMLError, line: str) -> str:
+    cause = f"invalid YAML: {error.problem}"
+    if error.context and error.context_mark:
+        cause += f", {error.context} from line {error.context_mark.line + 1}"
+    if line.lstrip(" ").startswith("\t"):
+        return f"{cause}; indent with spaces, not tabs"
+    if re.search(r":\s+>=?\s*[-+.\d]", line):
+        return f'{cause}; put a comparison in quotes, as in ">= 0.02"'
+    return cause
+
+
+def _line(event: yaml.Event) -> int:
+    return event.start_mark.line + 1 if event.start_mark else 1
+
+
+def _scalar(event: yaml.ScalarEvent) -> Any:
+    text = event.value
+    if event.style:
+        return text
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
+
+
+class _Builder:
+    def __init__(self, events: Iterator[yaml.Event]) -> None:
+        self.events = events
+        self.anchors: dict[str | None, Node] = {}
+        self.aliased = 0
+
+    def document(self) -> Node:
+        documents = [
+            self.node(next(self.events), 0)
+            for event in self.events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+        documents = [document for document in documents if document.content is not None]
+        if len(documents) > 1:
+            raise YamlError("a second document starts here; give each a file", documents[1].line)
+        return documents[0] if documents else Node(None, 1)
+
+    def node(self, event: Any, depth: int) -> Node:
+        line = _line(event)
+        if depth > MAX_NESTING:
+            raise YamlError(f"the nesting is deeper than the limit of {MAX_NESTING}", line)
+        if isinstance(event, yaml.AliasEvent):
+            return self.alias(event)
+        if event.tag:
+            raise YamlError(f"YAML tags such as {event.tag} are not accepted", line)
+        if isinstance(event, yaml.ScalarEvent):
+            node = Node(_scalar(event), line)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            items = [self.node(item, depth + 1) for item in self.members()]
+            node = Node(items, line, 1 + sum(item.size for item in items))
+        else:
+            entries = self.mapping(depth)
+            node = Node(entries, line, 1 + sum(entry.size for entry in entries.values()))
+        if event.anchor:
+            self.anchors[event.anchor] = node
+        return node
+
+    def members(self) -> Iterator[yaml.Event]:
+        for event in self.events:
+            if isinstance(event, yaml.CollectionEndEvent):
+                return
+            yield event
+
+    def alias(self, event: yaml.AliasEvent) -> Node:
+        if event.anchor not in self.anchors:
+            raise YamlError(f"no anchor &{event.anchor} is defined above", _line(event))
+        self.aliased += self.anchors[event.anchor].size
+        if self.aliased > MAX_ALIASED_VALUES:
+            raise YamlError(
+                f"aliases expand to over the limit of {MAX_ALIASED_VALUES} values", _line(event)
+            )
+        return self.anchors[event.anchor]
+
+    def mapping(self, depth: int) -> dict[str, Node]:
+        entries: dict[str, Node] = {}
+        for key in self.members():
+            line = _line(key)
+            if not isinstance(key, yaml.ScalarEvent):
+                raise YamlError("a key must be a plain word", line)
+            if key.value in entries:
+                first = entries[key.value].line
+                raise YamlError(f"the key '{key.value}' is already given on line {first}", line)
+            value = self.node(next(self.events), depth + 1)
+            entries[key.value] = Node(value.content, line, value.size)
+        if merge := entries.pop("<<", None):
+            for source in merge.content if isinstance(merge.content, list) else [merge]:
+                if not isinstance(source.content, dict):
+                    raise YamlError("only mappings can be merged with <<", merge.line)
+                entries = source.content | entries
+        return entries

@@ -1,0 +1,92 @@
+"""Matrices as a problem file writes them."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from robustctl.errors import ProblemError, under
+from robustctl.methods.cost import QuadraticCost
+from robustctl.spec.schema import Spec, as_entry
+from robustctl.spec.scope import Scope
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.expression import Expression, Number
+from robustctl.systems.matrix import ExpressionMatrix
+
+Rows = list[list[float | str]]
+
+
+def _rows(value: Any) -> Rows:
+    if not isinstance(value, list):
+        return [[as_entry(value)]]
+    if not all(isinstance(row, list) for row in value):
+        if len(value) == 1:
+            return _rows(value[0])
+        raise ProblemError(
+            "a flat list could be a row or a column; write [[1, 2]] for a row, "
+            "or [[1], [2]] for a column"
+        )
+    rows: Rows = []
+    for i, row in enumerate(value):
+        if len(row) != len(value[0]):
+            raise ProblemError(f"this row has {len(row)} entries, the first {len(value[0])}", i)
+        rows.append([])
+        try:
+            rows[i].extend(map(as_entry, row))
+        except ProblemError as error:
+            raise ProblemError(error.cause, i, len(rows[i])) from None
+    return rows
+
+
+Matrix = Annotated[Rows, PlainValidator(_rows, json_schema_input_type=Rows | float | str)]
+"""A list of rows of numbers and expressions; a lone value is 1 x 1."""
+
+
+def expression_matrix(rows: Rows, scope: Scope) -> ExpressionMatrix:
+    numbers = np.zeros((len(rows), len(rows[0]) if rows else 0))
+    varying: dict[tuple[int, int], Expression] = {}
+    for i, row in enumerate(rows):
+        for j, entry in enumerate(row):
+            if not isinstance(entry, str):
+                numbers[i, j] = entry
+                continue
+            with under(i, j):
+                expression = scope.parse(entry)
+            if isinstance(expression, Number):
+                numbers[i, j] = expression.value
+            else:
+                varying[i, j] = expression
+    return ExpressionMatrix(numbers, varying)
+
+
+def constant_matrix(rows: Rows, scope: Scope) -> RealArray:
+    matrix = expression_matrix(rows, scope)
+    for place in matrix.varying:
+        raise ProblemError("this entry cannot depend on a parameter", *place)
+    return matrix.numbers
+
+
+def square_matrix(rows: Rows, scope: Scope, size: int, counted: str) -> RealArray:
+    """A size x size matrix, a lone number being that multiple of I; `counted` names the rows."""
+    matrix = constant_matrix(rows, scope)
+    if matrix.shape == (1, 1):
+        return matrix[0, 0] * np.eye(size)
+    if matrix.shape != (size, size):
+        raise ProblemError(
+            f"expected a number or a {size} x {size} matrix, a row for each {counted}, "
+            f"but found {matrix.shape[0]} x {matrix.shape[1]}"
+        )
+    return matrix
+
+
+class CostSpec(Spec):
+    Q: Matrix = [[1.0]]
+    R: Matrix = [[1.0]]
+
+    def build(self, scope: Scope, states: int, inputs: int) -> QuadraticCost:
+        with under("cost", "Q"):
+            Q = square_matrix(self.Q, scope, states, "state")
+        with under("cost", "R"):
+            R = square_matrix(self.R, scope, inputs, "input")
+        with under("cost"):
+            return QuadraticCost(Q, R)

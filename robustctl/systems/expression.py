@@ -1,0 +1,122 @@
+"""Expression trees, and their evaluation in floats or in any other arithmetic."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Literal, TypeVar
+
+from robustctl.errors import ProblemError
+
+Value = TypeVar("Value")
+
+FUNCTIONS: dict[str, Callable[[float], float]] = {
+    name: getattr(math, name)
+    for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+}
+Operator = Literal["+", "-", "*", "/"]
+_OPERATIONS: dict[Operator, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+}
+
+
+@dataclass(frozen=True)
+class Number:
+    value: Fraction
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Chain:
+    """`first`, then each operation in turn. Flat, so that a long sum is not a deep tree."""
+
+    first: "Expression"
+    rest: tuple[tuple[Operator, "Expression"], ...]
+
+
+@dataclass(frozen=True)
+class Power:
+    base: "Expression"
+    exponent: int
+
+
+@dataclass(frozen=True)
+class Call:
+    function: str
+    argument: "Expression"
+
+
+Expression = Number | Name | Chain | Power | Call
+
+
+def exact(value: float) -> Fraction:
+    """The shortest decimal that reads as `value`, so that 0.1 + 0.2 is 0.3 as its author meant."""
+    return Fraction(repr(float(value)))
+
+
+def children(expression: Expression) -> tuple[Expression, ...]:
+    match expression:
+        case Chain(first, rest):
+            return (first, *(operand for _, operand in rest))
+        case Power(inner, _) | Call(_, inner):
+            return (inner,)
+    return ()
+
+
+def names(expression: Expression) -> frozenset[str]:
+    if isinstance(expression, Name):
+        return frozenset([expression.name])
+    return frozenset().union(*map(names, children(expression)))
+
+
+def interpret(
+    expression: Expression,
+    values: Mapping[str, Value],
+    number: Callable[[Fraction], Value],
+    call: Callable[[str, Value], Value],
+) -> Value:
+    """Evaluate in the arithmetic of `values`, which must have + - * / and integer powers."""
+
+    def visit(node: Expression) -> Any:
+        match node:
+            case Number(value):
+                return number(value)
+            case Name(name):
+                return values[name]
+            case Power(base, exponent):
+                return visit(base) ** exponent
+            case Call(function, argument):
+                return call(function, visit(argument))
+        total = visit(node.first)
+        for symbol, operand in node.rest:
+            total = _OPERATIONS[symbol](total, visit(operand))
+        return total
+
+    try:
+        return visit(expression)
+    except ZeroDivisionError:
+        raise ProblemError("the expression divides by zero") from None
+    except OverflowError:
+        raise ProblemError("the expression is too large for a floating-point number") from None
+
+
+def apply(function: str, argument: float) -> float:
+    try:
+        return FUNCTIONS[function](argument)
+    except ValueError:
+        raise ProblemError(f"{function}({argument:g}) is not a real number") from None
+
+
+def evaluate(expression: Expression, values: Mapping[str, float]) -> float:
+    value = interpret(expression, {name: float(v) for name, v in values.items()}, float, apply)
+    if not math.isfinite(value):
+        raise ProblemError("the expression is too large for a floating-point number")
+    return value

@@ -1,0 +1,50 @@
+"""Run problems through the command line, as a user would."""
+
+import json
+from pathlib import Path
+
+from click.testing import CliRunner
+
+from robustctl.cli.main import robustctl
+from robustctl.cli.solve import EXIT_CODES
+
+ROOT = Path(__file__).resolve().parents[1]
+PROBLEMS = ROOT / "problems"
+
+
+def invoke(*arguments, stdin=None):
+    return CliRunner().invoke(robustctl, list(map(str, arguments)), stdin, catch_exceptions=False)
+
+
+def _run(method, problem, overrides, *flags):
+    options = [word for override in overrides for word in ("--set", override)]
+    if isinstance(problem, Path):
+        return invoke(method, problem, *options, *flags)
+    text = problem if isinstance(problem, str) else json.dumps(problem)
+    return invoke(method, "-", *options, *flags, stdin=text)
+
+
+def solve(method, problem, *overrides):
+    """The result document for a problem given as a path, as YAML text or as a dict."""
+    run = _run(method, problem, overrides, "--json")
+    document = json.loads(run.stdout)
+    assert run.exit_code == EXIT_CODES[document["status"]]
+    return document
+
+
+def solved(method, problem, *overrides):
+    """The `result` of a problem that must come out ok."""
+    document = solve(method, problem, *overrides)
+    assert document["status"] == "ok", document["message"]
+    return document["result"]
+
+
+def refusal(method, problem, *overrides):
+    """The message for a problem that must be refused as bad input."""
+    document = solve(method, problem, *overrides)
+    assert document["status"] == "error", document["message"]
+    return document["message"]
+
+
+def report(method, problem, *overrides):
+    return _run(method, problem, overrides).stdout
