@@ -10,12 +10,13 @@ from robustctl.systems.compensated import product
 from robustctl.systems.conditioning import Dynamics, joined, split, time_scales
 from robustctl.systems.gramians import gramian_factor
 from robustctl.systems.interconnect import parallel
-from robustctl.systems.stability import boundary_excess, is_stable
+from robustctl.systems.stability import DATA_ROUNDING, boundary_excess, is_stable
 from robustctl.systems.statespace import StateSpace
 
 MARGINAL = 1e-10  # poles this near the boundary, relative to their block of A, are kept
 CLUSTER = 1e-4  # rounding scatters a triple pole by eps^(1/3)
-NEIGHBOUR = 4.0  # a pole this many times a kept pole's excess away from it is kept with it
+NEIGHBOUR = 4.0  # the width of a scattered pole, over its distance from the boundary
+CENTRED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +107,7 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     if is_stable(system.A, dt):
         kept, stable = system.dynamics.part(slice(0, 0)), joined(blocks)
     else:
-        # A block of poles at the level of the data's rounding holds integrators.
-        noise = EPS * np.linalg.norm(blocks[0].A, 1)
-        parts = [_split_block(block, dt, noise) for block in blocks]
+        parts = [_split_block(block, dt, np.linalg.norm(blocks[0].A, 1)) for block in blocks]
         kept, stable = (joined(list(side)) for side in zip(*parts, strict=True))
     return (
         StateSpace(kept.A, kept.B, kept.C, np.zeros_like(system.D), dt),
@@ -116,13 +115,14 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     )
 
 
-def _split_block(block: Dynamics, dt: float | None, noise: float) -> tuple[Dynamics, Dynamics]:
+def _split_block(block: Dynamics, dt: float | None, scale: float) -> tuple[Dynamics, Dynamics]:
+    """Split one time scale of a model whose fastest has size `scale`."""
     values = np.linalg.eigvals(block.A)
     excess = boundary_excess(values, dt)
-    size = np.linalg.norm(block.A, 1)
-    keep = excess >= -max(MARGINAL * size, noise)
-    # A repeated marginal pole is scattered to both sides of the boundary, and must stay whole.
-    scattered = keep & (np.abs(excess) <= CLUSTER * size)
-    distances = np.abs(values[:, None] - values[scattered])
-    keep |= (distances <= NEIGHBOUR * np.abs(excess[scattered])).any(axis=1)
+    keep = excess >= -max(MARGINAL * np.linalg.norm(block.A, 1), DATA_ROUNDING * scale)
+    # Rounding scatters a repeated marginal pole about a centre on the boundary: keep it whole.
+    for k in np.flatnonzero(keep & (np.abs(excess) <= CLUSTER * scale)):
+        group = np.abs(values - values[k]) <= NEIGHBOUR * abs(excess[k])
+        if abs(excess[group].mean()) <= CENTRED * abs(excess[k]):
+            keep |= group
     return split(block, lambda pole: bool(keep[np.argmin(np.abs(values - pole))]))

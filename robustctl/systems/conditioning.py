@@ -37,8 +37,17 @@ class Dynamics:
         return Dynamics(mapped[:, :n], mapped[:, n:], product(self.C, T))
 
     def scaled(self) -> "Dynamics":
-        """The same transfer function with the rows and columns of A evened out, exactly."""
+        """The same transfer function with the rows and columns of [A B; C 0] evened out, exactly.
+
+        Evening out A alone would blow up B or C wherever A is triangular but for rounding.
+        """
+        driven = np.abs(self.B).sum(axis=1, keepdims=True)
+        seen = np.abs(self.C).sum(axis=0, keepdims=True)
         scale = state_scales(self.A)
+        if driven.any() and seen.any():
+            coupling = np.abs(self.A - np.diag(np.diag(self.A)))
+            scale = state_scales(np.block([[coupling, driven], [seen, np.zeros((1, 1))]]))
+            scale = scale[:-1] / scale[-1]
         return Dynamics(self.A * scale / scale[:, None], self.B / scale[:, None], self.C * scale)
 
     def part(self, states: slice) -> "Dynamics":

@@ -1,12 +1,10 @@
 """The frequencies at which a singular value of a frequency response equals a given level."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import block_diag, eigvals
 
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
-from robustctl.systems.conditioning import require_finite, state_scales
+from robustctl.systems.conditioning import Dynamics, require_finite
 from robustctl.systems.stability import poles
 from robustctl.systems.statespace import StateSpace
 
@@ -42,13 +40,9 @@ def _on_axis(values: ComplexArray, floor: float) -> np.ndarray:
 
 def _normalised(system: StateSpace, level: float) -> StateSpace:
     """G / level, with the states scaled so that inputs and outputs act on them evenly."""
-    A, B, C = system.A, system.B / np.sqrt(level), system.C / np.sqrt(level)
-    require_finite(B, C, system.D)
-    coupling = np.abs(A - np.diag(np.diag(A)))
-    driven, seen = np.abs(B).sum(axis=1, keepdims=True), np.abs(C).sum(axis=0, keepdims=True)
-    scales = state_scales(np.block([[coupling, driven], [seen, np.zeros((1, 1))]]))
-    d = scales[:-1] / scales[-1]
-    return replace(system, A=A * d / d[:, None], B=B / d[:, None], C=C * d, D=system.D / level)
+    require_finite(system.D)
+    unit = Dynamics(system.A, system.B / np.sqrt(level), system.C / np.sqrt(level)).scaled()
+    return StateSpace(unit.A, unit.B, unit.C, system.D / level, system.dt)
 
 
 def _continuous_eigenvalues(system: StateSpace) -> ComplexArray:
