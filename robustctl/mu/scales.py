@@ -104,11 +104,10 @@ def osborne_scales(M: ComplexArray, structure: Structure) -> Scales:
         groups += [block] if isinstance(block, FullBlock) else [FullBlock(1, 1)] * block.size
     of_output = np.repeat(np.eye(len(groups)), [group.columns for group in groups], axis=1)
     of_input = np.repeat(np.eye(len(groups)), [group.rows for group in groups], axis=1)
-    d = np.sqrt(_balance(of_output @ np.abs(M) ** 2 @ of_input.T)).astype(complex)
-    return Scales(
-        (d @ of_output)[:, :, None] * np.eye(structure.outputs),
-        (d @ of_input)[:, :, None] * np.eye(structure.inputs),
-    )
+    d = np.sqrt(_balance(of_output @ np.abs(M) ** 2 @ of_input.T))
+    left = (d @ of_output)[:, :, None] * np.eye(structure.outputs)
+    right = (d @ of_input)[:, :, None] * np.eye(structure.inputs)
+    return Scales(left.astype(complex), right.astype(complex))
 
 
 def _balance(energy: RealArray) -> RealArray:

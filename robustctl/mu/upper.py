@@ -66,7 +66,7 @@ def upper_bound(
     M = np.asarray(M, dtype=complex)
     structure.require_fit(*M.shape[1:])
     if not np.isfinite(M).all():
-        raise NumericalError("mu cannot be bounded where the loop's response is not finite")
+        raise NumericalError("mu has no bound: the response is not finite, as at an undamped pole")
     largest = np.abs(M).max(axis=(1, 2))
     unit = M / np.maximum(largest, np.finfo(float).tiny)[:, None, None]
     scales = osborne_scales(unit, structure) if start is None else start.copy()
