@@ -1,0 +1,12 @@
+"""Models from a line of YAML, for tests of the layers beneath the command line."""
+
+from robustctl.spec.loader import load
+from robustctl.spec.models import ControllerSpec
+from robustctl.spec.schema import validate
+from robustctl.spec.scope import Scope, read_constants
+
+
+def model(text, *parameters, dt=None):
+    scope = Scope(read_constants(None), {parameter.name: parameter for parameter in parameters})
+    spec = validate(ControllerSpec, load(text).plain(), scope.constants)
+    return spec.build(scope, "plant", dt=dt)
