@@ -103,7 +103,7 @@ def balance_with(kept: StateSpace, stable: StateSpace, S: RealArray, R: RealArra
 def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     """The unstable and marginal part, and the stable part with D, conditioned; they sum to G."""
     dt = system.dt
-    blocks = time_scales(system.dynamics) if dt is None else [system.dynamics.scaled()]
+    blocks = time_scales(system.dynamics, dt)
     if is_stable(system.A, dt):
         kept, stable = system.dynamics.part(slice(0, 0)), joined(blocks)
     else:

@@ -31,6 +31,12 @@ def product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return total + lost
 
 
+def product_and_remainder(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """X Y rounded, and what the rounding lost."""
+    rounded = product(X, Y)
+    return rounded, product(np.hstack([X, rounded]), np.vstack([Y, -np.eye(Y.shape[1])]))
+
+
 def solve_product(T: np.ndarray, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """T^-1 X Y, with small entries accurate beside large ones. T is far from singular."""
     factors = lu_factor(T)

@@ -15,8 +15,8 @@ from robustctl.errors import NumericalError
 from robustctl.systems.arrays import EPS, RealArray
 from robustctl.systems.compensated import product, solve_product
 
-STIFFNESS = 1e6  # |A| over the slowest pole, beyond which time scales are separated
-BLOCK_SPREAD = 1e5  # the widest ratio of pole sizes left in one fast block
+STIFFNESS = 1e3  # |A| over the slowest pole, beyond which time scales are separated
+BLOCK_SPREAD = 1e3  # the widest ratio of pole sizes left in one fast block
 LEAST_GAP = 1.2  # the least ratio of pole sizes across a cut
 LARGEST_COUPLING = 1e10
 DECOUPLING_STEPS = 8
@@ -41,14 +41,32 @@ class Dynamics:
 
         Evening out A alone would blow up B or C wherever A is triangular but for rounding.
         """
-        driven = np.abs(self.B).sum(axis=1, keepdims=True)
-        seen = np.abs(self.C).sum(axis=0, keepdims=True)
-        scale = state_scales(self.A)
-        if driven.any() and seen.any():
-            coupling = np.abs(self.A - np.diag(np.diag(self.A)))
-            scale = state_scales(np.block([[coupling, driven], [seen, np.zeros((1, 1))]]))
-            scale = scale[:-1] / scale[-1]
+        even = self._in_units(state_scales(self.A))
+        # The model's own gain is divided out, or a large one would distort A.
+        root = np.sqrt(even._typical_gain())
+        if not 0 < root < np.inf:
+            return even
+        driven = np.abs(self.B).sum(axis=1, keepdims=True) / root
+        seen = np.abs(self.C).sum(axis=0, keepdims=True) / root
+        coupling = np.abs(self.A - np.diag(np.diag(self.A)))
+        scale = state_scales(np.block([[coupling, driven], [seen, np.zeros((1, 1))]]))
+        return self._in_units(scale[:-1] / scale[-1])
+
+    def _in_units(self, scale: RealArray) -> "Dynamics":
         return Dynamics(self.A * scale / scale[:, None], self.B / scale[:, None], self.C * scale)
+
+    def _typical_gain(self) -> float:
+        """The largest gain at points across the span of the poles, off both axes; else zero."""
+        if not (self.B.any() and self.C.any()):
+            return 0.0
+        sizes = np.abs(np.linalg.eigvals(self.A))
+        sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
+        points = np.exp(1j) * np.array([sizes.min(), np.median(sizes), sizes.max()])
+        try:
+            states = np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, self.B)
+        except LinAlgError:
+            return 0.0
+        return float(np.abs(self.C @ states).max())
 
     def part(self, states: slice) -> "Dynamics":
         return Dynamics(self.A[states, states], self.B[states], self.C[:, states])
@@ -67,12 +85,6 @@ def state_scales(A: np.ndarray) -> RealArray:
     return get_lapack_funcs("gebal", (A,))(A, scale=1, permute=0)[3]
 
 
-def conditioned(dynamics: Dynamics, dt: float | None = None) -> Dynamics:
-    """The same transfer function, scaled and, if continuous, with a block for each time scale."""
-    blocks = time_scales(dynamics) if dt is None else [dynamics.scaled()]
-    return joined(blocks)
-
-
 def joined(blocks: list[Dynamics]) -> Dynamics:
     """The sum of the transfer functions."""
     if len(blocks) == 1:
@@ -84,10 +96,13 @@ def joined(blocks: list[Dynamics]) -> Dynamics:
     )
 
 
-def time_scales(dynamics: Dynamics) -> list[Dynamics]:
-    """Parts that sum to the model, fastest first, none stiff unless it resists separation."""
+def time_scales(dynamics: Dynamics, dt: float | None = None) -> list[Dynamics]:
+    """Parts that sum to the model, fastest first, none stiff unless it resists separation.
+
+    A discrete model is only scaled, since its fast poles are the small ones.
+    """
     rest = dynamics.scaled()
-    cut = _cut(rest.A)
+    cut = _cut(rest.A) if dt is None else None
     if cut is None:
         return [rest]
     try:

@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dgebal, dgees, dtrsyl
 
 from robustctl.errors import NumericalError
 from robustctl.systems.arrays import EPS, RealArray
-from robustctl.systems.compensated import product
+from robustctl.systems.compensated import product, product_and_remainder
 from robustctl.systems.conditioning import require_finite
 from robustctl.systems.stability import is_stable
 
@@ -91,7 +91,7 @@ def solve_lyapunov(A: RealArray, Q: RealArray, dt: float | None = None) -> RealA
             break
     if not np.linalg.norm(step) <= FORWARD_TOLERANCE * np.linalg.norm(P):
         raise NumericalError("the Lyapunov equation is too ill-conditioned to solve")
-    require_small_residual("Lyapunov", A, P, Q, dt, np.abs(Q))
+    require_small_residual("Lyapunov", A, P, Q, dt)
     return P
 
 
@@ -100,17 +100,16 @@ def lyapunov_residual(A: RealArray, P: RealArray, Q: RealArray, dt: float | None
     identity = np.eye(len(A))
     if dt is None:
         return product(np.hstack([A.T, P, Q]), np.vstack([P, A, identity]))
-    PA = P @ A
-    lost = product(np.hstack([P, PA]), np.vstack([A, -identity]))
+    PA, lost = product_and_remainder(P, A)
     return product(np.hstack([A.T, P, Q]), np.vstack([PA, -identity, identity])) + A.T @ lost
 
 
 def require_small_residual(
-    name: str, A: RealArray, P: RealArray, Q: RealArray, dt: float | None, Q_terms: RealArray
+    name: str, A: RealArray, P: RealArray, Q: RealArray, dt: float | None
 ) -> None:
-    """Refuse a residual beyond rounding. `Q_terms` is the size of what was summed to give Q."""
+    """Refuse a P that leaves more of the Lyapunov equation than rounding accounts for."""
     PA = np.abs(P) @ np.abs(A)
-    terms = Q_terms + (PA + PA.T if dt is None else np.abs(A.T) @ PA + np.abs(P))
+    terms = np.abs(Q) + (PA + PA.T if dt is None else np.abs(A.T) @ PA + np.abs(P))
     residual, size = np.linalg.norm(lyapunov_residual(A, P, Q, dt)), np.linalg.norm(terms)
     if not residual <= RESIDUAL_TOLERANCE * size:
         raise NumericalError(

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import rsf2csf, schur
 
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
-from robustctl.systems.conditioning import Dynamics, conditioned
+from robustctl.systems.conditioning import Dynamics, joined, time_scales
 
 BATCH_ENTRIES = 2**19
 CANCELLATION = 1e5  # the ratio of a sum's terms to its value that calls for a second opinion
@@ -26,10 +26,13 @@ class Resolvent:
 
     def __init__(self, dynamics: Dynamics, dt: float | None) -> None:
         self._given = dynamics.scaled()
-        safe = conditioned(self._given, dt)
-        T, Z = complex_schur(safe.A)
-        self._triangular = Dynamics(T, Z.conj().T @ safe.B, safe.C @ Z)
-        sizes = np.abs(T)
+        blocks = [_triangular(block) for block in time_scales(dynamics, dt)]
+        self._triangular = joined(blocks)
+        # Within a block the rotations spread an error in any state to the largest entry of C.
+        self._output_scales = np.concatenate(
+            [np.full(len(block.A), np.abs(block.C).max()) for block in blocks]
+        )
+        sizes = np.abs(self._triangular.A)
         # The largest entry that shares a row or column with a pole sets the error in that pole.
         self._pole_scales = np.maximum(sizes.max(axis=0), sizes.max(axis=1))[:, None]
 
@@ -60,7 +63,7 @@ class Resolvent:
             driven = (T[row, row + 1 :] @ X[row + 1 :]).reshape(inputs, -1) + B[row, :, None]
             X[row] = (driven / distances[row]).ravel()
         values = (C @ X).reshape(len(C), inputs, -1).transpose(2, 0, 1)
-        errors = EPS * (np.abs(C) @ np.abs(X)).reshape(-1, len(points)).max(axis=0)
+        errors = EPS * (self._output_scales @ np.abs(X)).reshape(-1, len(points)).max(axis=0)
         errors[(np.abs(distances) <= NEAR_POLE * self._pole_scales).any(axis=0)] *= 1 / NEAR_POLE
         errors[~np.isfinite(errors)] = np.inf
         return values, errors
@@ -76,6 +79,11 @@ class Resolvent:
         errors = EPS * (np.abs(C @ inverse) @ np.abs(shifted) @ np.abs(X)).max(axis=(1, 2))
         values[singular], errors[singular] = np.inf, 0.0
         return values, errors
+
+
+def _triangular(block: Dynamics) -> Dynamics:
+    T, Z = complex_schur(block.A)
+    return Dynamics(T, Z.conj().T @ block.B, block.C @ Z)
 
 
 def _batches(count: int, entries_each: int) -> list[slice]:

@@ -5,13 +5,14 @@ was found, which does not prove that none exists.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, schur, solve_discrete_are
 
 from robustctl.errors import NumericalError
 from robustctl.systems.arrays import RealArray
-from robustctl.systems.compensated import product
+from robustctl.systems.compensated import product, product_and_remainder
 from robustctl.systems.conditioning import require_finite, state_scales
 from robustctl.systems.lyapunov import (
     CONVERGED,
@@ -26,8 +27,30 @@ NEWTON_STEPS = 60
 STEADY_MARGIN = 0.05  # the largest relative change of the stability margin in the last step
 NO_SOLUTION = "no stabilising solution of the Riccati equation was found"
 
-# From P to the closed-loop matrix and the equation's quadratic term.
-Feedback = Callable[[RealArray], tuple[RealArray, RealArray]]
+
+@dataclass(frozen=True, eq=False)
+class _Equation:
+    """A Riccati equation as the Lyapunov equation of A - BK and Q + K'RK, where K = gain(P)."""
+
+    A: RealArray
+    B: RealArray
+    Q: RealArray
+    R: RealArray
+    dt: float | None
+    gain: Callable[[RealArray], RealArray]
+
+    def linearised(self, P: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """A - BK, Q + K'RK and the residual, in which an error in K counts only by its square."""
+        K, identity = self.gain(P), np.eye(len(P))
+        closed, closed_lost = product_and_remainder(
+            np.hstack([self.A, self.B]), np.vstack([identity, -K])
+        )
+        RK, RK_lost = product_and_remainder(self.R, K)
+        cost, cost_lost = product_and_remainder(
+            np.hstack([self.Q, K.T, K.T]), np.vstack([identity, RK, RK_lost])
+        )
+        lost = P @ closed_lost if self.dt is None else closed.T @ P @ closed_lost
+        return closed, cost, lyapunov_residual(closed, P, cost, self.dt) + lost + lost.T + cost_lost
 
 
 def solve_riccati(
@@ -40,18 +63,18 @@ def solve_riccati(
     """
     require_finite(A, B, Q, R)
 
-    def close(P: RealArray) -> tuple[RealArray, RealArray]:
+    Q, R = _symmetric(Q), _symmetric(R)
+
+    def gain(P: RealArray) -> RealArray:
         BP = product(B.T, P)
-        cross, weight = (BP, R) if dt is None else (BP @ A, R + BP @ B)
-        K = np.linalg.solve(weight, cross)
-        return A - B @ K, cross.T @ K
+        return np.linalg.solve(R, BP) if dt is None else np.linalg.solve(R + BP @ B, BP @ A)
 
     def start() -> RealArray:
         if dt is None:
             return _schur_solution(A, B @ np.linalg.solve(R, B.T), Q)
-        return solve_discrete_are(A, B, _symmetric(Q), _symmetric(R))
+        return solve_discrete_are(A, B, Q, R)
 
-    return _solve(A, Q, dt, start, close)
+    return _solve(_Equation(A, B, Q, R, dt, gain), start)
 
 
 def solve_riccati_general(A: RealArray, G: RealArray, Q: RealArray) -> RealArray:
@@ -60,29 +83,21 @@ def solve_riccati_general(A: RealArray, G: RealArray, Q: RealArray) -> RealArray
     G and Q are symmetric, and may be indefinite; so then may P.
     """
     require_finite(A, G, Q)
-
-    def close(P: RealArray) -> tuple[RealArray, RealArray]:
-        GP = product(G, P)
-        return A - GP, product(P, GP)
-
-    return _solve(A, Q, None, lambda: _schur_solution(A, G, Q), close)
+    G, Q = _symmetric(G), _symmetric(Q)
+    return _solve(_Equation(A, G, Q, G, None, lambda P: P), lambda: _schur_solution(A, G, Q))
 
 
-def _solve(
-    A: RealArray, Q: RealArray, dt: float | None, start: Callable[[], RealArray], close: Feedback
-) -> RealArray:
-    if not Q.any() and is_stable(A, dt):
-        return np.zeros(A.shape)
+def _solve(equation: _Equation, start: Callable[[], RealArray]) -> RealArray:
+    if not equation.Q.any() and is_stable(equation.A, equation.dt):
+        return np.zeros(equation.A.shape)
     try:
         with np.errstate(all="ignore"):
-            P = _refined(A, _symmetric(Q), dt, start(), close)
-            closed, quadratic = close(P)
+            P = _refined(equation, start())
+            closed, cost, _ = equation.linearised(P)
     except (LinAlgError, ValueError) as error:
         raise NumericalError(NO_SOLUTION) from error
-    require_small_residual(
-        "Riccati", A, P, _symmetric(Q - quadratic), dt, np.abs(Q) + np.abs(quadratic)
-    )
-    if not is_stable(closed, dt):
+    require_small_residual("Riccati", closed, P, cost, equation.dt)
+    if not is_stable(closed, equation.dt):
         raise NumericalError(NO_SOLUTION)
     return P
 
@@ -101,9 +116,7 @@ def _schur_solution(A: RealArray, G: RealArray, Q: RealArray) -> RealArray:
     return _symmetric(np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T) / np.outer(d, d))
 
 
-def _refined(
-    A: RealArray, Q: RealArray, dt: float | None, P: RealArray, close: Feedback
-) -> RealArray:
+def _refined(equation: _Equation, P: RealArray) -> RealArray:
     """Newton's method, until P and the closed loop's margin both stand still.
 
     Where the true solution leaves a pole on the boundary the margin halves at each step, however
@@ -111,11 +124,11 @@ def _refined(
     """
     last_size, last_abscissa = np.inf, np.inf
     for _ in range(NEWTON_STEPS):
-        closed, quadratic = close(P)
-        solver = LyapunovSolver(closed, dt)
+        closed, _, residual = equation.linearised(P)
+        solver = LyapunovSolver(closed, equation.dt)
         if not solver.stable:
             break
-        step = solver.solve(lyapunov_residual(A, P, Q - quadratic, dt))
+        step = solver.solve(residual)
         P = P + step
         size, scale = float(np.linalg.norm(step)), np.linalg.norm(P)
         stalled = last_size <= size <= FORWARD_TOLERANCE * scale

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from robustctl.errors import ProblemError
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
-from robustctl.systems.conditioning import Dynamics, conditioned
+from robustctl.systems.conditioning import Dynamics, joined, time_scales
 from robustctl.systems.response import Resolvent
 
 Shape = tuple[int, ...]
@@ -53,7 +53,7 @@ class StateSpace:
 
     def conditioned(self) -> "StateSpace":
         """The same transfer function in coordinates that ordinary algorithms can be trusted in."""
-        safe = conditioned(self.dynamics, self.dt)
+        safe = joined(time_scales(self.dynamics, self.dt))
         return replace(self, A=safe.A, B=safe.B, C=safe.C)
 
     def response(self, omega: ArrayLike) -> ComplexArray:
