@@ -1,0 +1,1 @@
+"""Controller order reduction that keeps robust performance (Dehkordi and Boulet)."""

@@ -1,0 +1,99 @@
+"""The a-priori order: where balancing's error bound fits inside what the loop tolerates.
+
+    alpha_max(omega) = the largest sigma_max(K - K_0) that keeps mu <= mu_max, whatever its phase
+    order            = the least r with 2 (h_r+1 + ... + h_n) <= min alpha_max
+
+The paper bounds Delta in K_0 (I + Delta) instead, and multiplies that bound by sigma_max(K_0).
+With several inputs or outputs an error of that size need not have this form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.methods.outcome import Effort
+from robustctl.methods.reduce.problem import ReduceProblem
+from robustctl.methods.reduce.result import ErrorAllowance
+from robustctl.mu.blocks import FullBlock, Structure
+from robustctl.mu.peak import peak_bound
+from robustctl.mu.upper import upper_bound
+from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.balancing import Balanced
+
+# alpha_max is sought within e^REACH of a first guess, to 2 REACH / 2^BISECTIONS, or 0.08%.
+REACH = 25.0
+BISECTIONS = 16
+MU_TOLERANCE = 1e-4
+# Only "at most 1" is to be proven, and a loose level takes fewer intervals.
+PROOF_TOLERANCE = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tolerances:
+    """The additive alpha_max at each frequency, and the least value of the paper's bound."""
+
+    alpha_max: RealArray
+    printed: float
+
+
+def error_tolerances(problem: ReduceProblem, omega: RealArray) -> Tolerances:
+    """Assumes a stable loop, and a controller with a finite response at every `omega`."""
+    loop, K = problem.loop, problem.controller.positive
+    widened = loop.with_controller_error(level=problem.mu_max)
+    T, K0 = widened.closed(K).response(omega), K.response(omega)
+    w = loop.structure.inputs
+    relative = largest_last_block(
+        np.concatenate([T[:, :, :w], T[:, :, w:] @ K0], axis=2),
+        Structure((*loop.structure.blocks, FullBlock(K.inputs, K.inputs))),
+    )
+    gain = largest_gain(K0)
+    printed = (relative[gain > 0] * gain[gain > 0]).min(initial=np.inf)
+    return Tolerances(largest_last_block(T, widened.structure), float(printed))
+
+
+def largest_gain(M: ComplexArray) -> RealArray:
+    return np.linalg.norm(M, ord=2, axis=(1, 2))
+
+
+def largest_last_block(T: ComplexArray, structure: Structure) -> RealArray:
+    """For each matrix, how large the last block may be with the bound on mu at most 1."""
+    z, w = structure.output_slices[-1].start, structure.input_slices[-1].start
+    reach = largest_gain(T[:, z:, w:]) + largest_gain(T[:, z:, :w]) * largest_gain(T[:, :z, w:])
+    guess = -np.log(np.where(reach > 0, reach, 1.0))
+    low, high = guess - REACH, guess + REACH
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        root = np.exp(middle / 2)[:, None, None]
+        scaled = T.copy()
+        scaled[:, z:] *= root
+        scaled[:, :, w:] *= root
+        holds = upper_bound(scaled, structure, tolerance=MU_TOLERANCE).values <= 1
+        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
+    return np.where(low > guess - REACH, np.where(reach > 0, np.exp(low), np.inf), 0.0)
+
+
+def order_within(balanced: Balanced, error: float) -> int:
+    """The lowest order whose error bound is at most `error`; the full order has no error."""
+    full_order = balanced.kept_order + len(balanced.hankel_singular_values)
+    orders = range(balanced.kept_order, full_order)
+    return next((order for order in orders if balanced.error_bound(order) <= error), full_order)
+
+
+def proven_order(
+    problem: ReduceProblem, balanced: Balanced, sampled: float, effort: Effort
+) -> tuple[int, ErrorAllowance | None]:
+    """The a-priori order for the whole axis, on which alpha_max may dip below `sampled`."""
+    for order in range(order_within(balanced, sampled), problem.full_order):
+        if effort.spent():
+            break
+        size = balanced.error_bound(order)
+        widened = problem.loop.with_controller_error(size, problem.mu_max)
+        M = widened.closed(problem.controller.positive)
+        try:
+            peak = peak_bound(M, widened.structure, 1.0, PROOF_TOLERANCE)
+        except NumericalError:
+            continue
+        if peak.upper <= 1:
+            return order, ErrorAllowance(size, peak.certificate)
+    return problem.full_order, None

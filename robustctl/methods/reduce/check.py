@@ -1,0 +1,83 @@
+"""Confirm a reduction from the problem's data and the stored result alone."""
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.methods.outcome import Check, Status
+from robustctl.methods.reduce.problem import ReduceProblem
+from robustctl.methods.reduce.result import ReduceResult, status_of
+from robustctl.mu.bracket import MuBracket, bracket_fault
+from robustctl.mu.certificate import certificate_fault
+from robustctl.mu.loop import Loop
+from robustctl.systems.balancing import Balanced, balance
+from robustctl.systems.interconnect import Controller
+
+AGREEMENT = 1e-6
+
+
+def check(problem: ReduceProblem, result: ReduceResult, status: Status) -> list[Check]:
+    balanced = balance(problem.controller.system)
+    follows = status in (status_of(result.mu, problem.mu_max), Status.INCONCLUSIVE)
+    checks = [
+        _checked("order", _order_fault(problem, result), f"{result.order} state(s)"),
+        _loop_check("returned loop", problem.loop, result.controller, result.mu),
+        _loop_check("original loop", problem.loop, problem.controller, result.full_mu),
+        _checked("Hankel values", _hankel_fault(balanced, result), "computed again"),
+        _checked("status", None if follows else "it does not follow from mu", "follows from mu"),
+    ]
+    if result.bound_order is not None:
+        fault = _bound_fault(problem, balanced, result, result.bound_order)
+        checks.append(_checked("a-priori order", fault, "its error bound is tolerated"))
+    return checks
+
+
+def _checked(name: str, fault: str | None, confirmation: str) -> Check:
+    return Check(name, fault is None, fault or confirmation)
+
+
+def _order_fault(problem: ReduceProblem, result: ReduceResult) -> str | None:
+    if (result.order, result.full_order) != (result.controller.system.order, problem.full_order):
+        return "the stated orders are not those of the controllers"
+    if problem.order is not None and result.order > problem.order and result.full_mu is not None:
+        return f"order {problem.order} was asked for"
+    return None
+
+
+def _loop_check(name: str, loop: Loop, controller: Controller, mu: MuBracket | None) -> Check:
+    K = controller.positive
+    try:
+        loop.require_fit(K)
+    except ProblemError as error:
+        return Check(name, False, error.cause)
+    stable = loop.is_stabilised_by(K)
+    if mu is None or not stable:
+        return Check(name, mu is None and not stable, "stable" if stable else "not stable")
+    fault = bracket_fault(loop.closed(K), loop.structure, mu)
+    return _checked(name, fault, "stable, and both bounds on mu hold")
+
+
+def _hankel_fault(balanced: Balanced, result: ReduceResult) -> str | None:
+    values, stated = balanced.hankel_singular_values, result.hankel_singular_values
+    if (result.kept_order, len(stated)) != (balanced.kept_order, len(values)):
+        return f"the controller has {len(values)} stable state(s)"
+    agree = np.abs(stated - values) <= AGREEMENT * values.max(initial=0.0)
+    return None if agree.all() else "they are not the controller's"
+
+
+def _bound_fault(
+    problem: ReduceProblem, balanced: Balanced, result: ReduceResult, order: int
+) -> str | None:
+    if status_of(result.full_mu, problem.mu_max) is not Status.OK:
+        return "the original is not proven to meet mu_max"
+    if order == problem.full_order:
+        return None
+    allowance = result.allowance
+    if allowance is None or not balanced.kept_order <= order < problem.full_order:
+        return f"order {order} has no proof"
+    if not balanced.error_bound(order) <= allowance.size * (1 + AGREEMENT):
+        return f"the error bound at order {order} exceeds the allowance"
+    if not allowance.certificate.level <= 1:
+        return "the certificate's level is above 1"
+    widened = problem.loop.with_controller_error(allowance.size, problem.mu_max)
+    M = widened.closed(problem.controller.positive)
+    return certificate_fault(M, widened.structure, allowance.certificate)

@@ -1,0 +1,31 @@
+"""A loop, the controller to shrink, and the mu that must be kept."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from robustctl.errors import ProblemError, under
+from robustctl.mu.loop import Loop
+from robustctl.systems.interconnect import Controller
+
+
+@dataclass(frozen=True, eq=False)
+class ReduceProblem:
+    """Without `order`, the lowest order at which the strategy keeps mu <= mu_max is wanted."""
+
+    loop: Loop
+    controller: Controller
+    mu_max: float = 1.0
+    strategy: Literal["bound", "search"] = "search"
+    order: int | None = None
+
+    def __post_init__(self) -> None:
+        with under("controller"):
+            self.loop.require_fit(self.controller.positive)
+        if self.order is not None and self.order > self.full_order:
+            raise ProblemError(
+                f"the controller has only {self.full_order} state(s); ask for no more", "order"
+            )
+
+    @property
+    def full_order(self) -> int:
+        return self.controller.system.order

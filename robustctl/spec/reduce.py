@@ -1,0 +1,24 @@
+"""The keys of a `reduce` problem."""
+
+from typing import Annotated, Literal
+
+from robustctl.errors import ProblemError
+from robustctl.methods.reduce.problem import ReduceProblem
+from robustctl.spec.loop import LoopSpec
+from robustctl.spec.models import ControllerSpec
+from robustctl.spec.schema import Count, Keyword, Positive
+from robustctl.spec.scope import Scope
+
+
+class Schema(LoopSpec):
+    controller: ControllerSpec
+    mu_max: Positive = 1.0
+    strategy: Annotated[Literal["bound", "search", "optimize"], Keyword] = "search"
+    order: Count | None = None
+
+    def build(self, scope: Scope) -> ReduceProblem:
+        if self.strategy == "optimize":
+            raise ProblemError("'optimize' is not supported; use search or bound", "strategy")
+        loop = self.loop(scope)
+        controller = self.controller_for(loop, self.controller, scope)
+        return ReduceProblem(loop, controller, self.mu_max, self.strategy, self.order)
