@@ -107,7 +107,8 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     if is_stable(system.A, dt):
         kept, stable = system.dynamics.part(slice(0, 0)), joined(blocks)
     else:
-        parts = [_split_block(block, dt, np.linalg.norm(blocks[0].A, 1)) for block in blocks]
+        scale = float(np.linalg.norm(blocks[0].A, 1))
+        parts = [_split_block(block, dt, scale) for block in blocks]
         kept, stable = (joined(list(side)) for side in zip(*parts, strict=True))
     return (
         StateSpace(kept.A, kept.B, kept.C, np.zeros_like(system.D), dt),
@@ -119,7 +120,7 @@ def _split_block(block: Dynamics, dt: float | None, scale: float) -> tuple[Dynam
     """Split one time scale of a model whose fastest has size `scale`."""
     values = np.linalg.eigvals(block.A)
     excess = boundary_excess(values, dt)
-    keep = excess >= -max(MARGINAL * np.linalg.norm(block.A, 1), DATA_ROUNDING * scale)
+    keep = excess >= -np.maximum(MARGINAL * np.linalg.norm(block.A, 1), DATA_ROUNDING * scale)
     # Rounding scatters a repeated marginal pole about a centre on the boundary: keep it whole.
     for k in np.flatnonzero(keep & (np.abs(excess) <= CLUSTER * scale)):
         group = np.abs(values - values[k]) <= NEIGHBOUR * abs(excess[k])

@@ -51,7 +51,7 @@ def _continuous_eigenvalues(system: StateSpace) -> ComplexArray:
     # The pencil is accurate for the fast eigenvalues of a stiff model, and G(1/s) for the slow.
     values = _pencil_eigenvalues(system)
     try:
-        inverse = np.linalg.inv(system.A)
+        inverse: np.ndarray = np.linalg.inv(system.A)
     except np.linalg.LinAlgError:
         return values
     B = inverse @ system.B

@@ -1,7 +1,7 @@
 """Cholesky factors of Gramians, computed without forming the Gramians (Hammarling's method)."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from robustctl.errors import NumericalError
 from robustctl.systems.arrays import RealArray
@@ -41,4 +41,4 @@ def gramian_factor(A: RealArray, B: RealArray, dt: float | None = None) -> RealA
             change = rate * (T[:k, :k] @ U[:k, k] + coupled) - (1 + pole) * along
         rest = rest + np.outer(change, direction)
     factor = Z @ U
-    return np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r").T
+    return qr(np.hstack([factor.real, factor.imag]).T, mode="r")[0][:n].T

@@ -56,7 +56,7 @@ def settled(compute: Callable[[], np.ndarray], digits: int) -> np.ndarray:
                 with precision(digits + BASE_DIGITS):
                     noise |= np.abs(compute()) <= AGREEMENT * np.abs(fine)
         if (agreed | noise).all():
-            return np.where(noise, ZERO, fine)
+            return np.where(noise, np.array(ZERO), fine)
         coarse = fine
     raise NumericalError(f"a polynomial's coefficients did not settle within {digits} digits")
 
@@ -121,7 +121,7 @@ def roots_are_stable(polynomial: np.ndarray, discrete: bool, margin: float = 0.0
     for _ in range(len(mapped) - 1):
         if upper[0] * lower[0] <= 0:
             return False
-        padded = np.append(lower[1:], ZERO)[: len(upper) - 1]
+        padded = np.append(lower[1:], np.array(ZERO))[: len(upper) - 1]
         upper, lower = lower, upper[1:] - padded * (upper[0] / lower[0])
     return True
 

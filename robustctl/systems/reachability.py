@@ -59,4 +59,4 @@ def _unreachable_block(A: RealArray, B: RealArray) -> RealArray:
                 pending.append(reached)
                 reached += 1
         block = table[reached:, reached:n]
-        return np.where(np.abs(block) > noise, block, precise.ZERO).astype(float)
+        return np.where(np.abs(block) > noise, block.astype(float), 0.0)

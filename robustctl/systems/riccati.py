@@ -65,7 +65,7 @@ def solve_riccati(
 
     Q, R = _symmetric(Q), _symmetric(R)
 
-    def gain(P: RealArray) -> RealArray:
+    def gain(P: RealArray) -> np.ndarray:
         BP = product(B.T, P)
         return np.linalg.solve(R, BP) if dt is None else np.linalg.solve(R + BP @ B, BP @ A)
 
