@@ -1,0 +1,10 @@
+# Bernstein and Haddad, "Robust controller synthesis using Kharitonov's theorem", Section IV.
+# An aircraft whose four denominator coefficients are known only within intervals.
+# Published gain: K = -0.0687, for u = K y.
+method: kharitonov-sof
+title: Oblique-wing aircraft, expansion 1
+plant:
+  num: [64, 128]   # held at the centres of its ranges, as in the paper
+  den: [1, [2.8, 4.6], [50.4, 80.8], [30.1, 33.9], [-0.1, 0.1]]
+expansion: 1
+cost: {Q: 100, R: 1}

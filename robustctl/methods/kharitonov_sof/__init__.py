@@ -1,0 +1,1 @@
+"""Optimal static and PI output feedback for interval plants (Bernstein and Haddad)."""

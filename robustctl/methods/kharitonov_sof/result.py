@@ -1,0 +1,39 @@
+"""A designed gain, and what it does to each plant."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.interconnect import Controller
+
+# The square of the residual estimates the fraction of the cost that one more step could save.
+STATIONARY_RESIDUAL = 1e-4
+
+
+class Guarantee(StrEnum):
+    """What the gain is claimed to stabilise."""
+
+    FAMILY = "family"
+    MODELS = "models"
+    NONE = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    name: str
+    cost: float
+    poles: ComplexArray
+
+
+@dataclass(frozen=True, eq=False)
+class SofResult:
+    """Without a guarantee `gain` is the best attempt, its cost is inf, and it has no controller."""
+
+    gain: RealArray
+    controller: Controller | None
+    guarantee: Guarantee
+    cost: float
+    optimality_residual: float | None
+    stationary: bool
+    abscissa: float
+    plants: tuple[ClosedLoop, ...]

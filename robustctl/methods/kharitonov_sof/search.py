@@ -1,0 +1,73 @@
+"""From nothing to a stabilising gain, and from several of those to the cheapest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustctl.methods.cost import QuadraticCost
+from robustctl.methods.kharitonov_sof.descent import descend
+from robustctl.methods.kharitonov_sof.objective import Objective, Point
+from robustctl.methods.outcome import Effort
+from robustctl.systems.arrays import RealArray
+
+STARTS = 5
+STARTS_WHILE_UNSTABLE = 10
+_FINAL_RESIDUAL, _FINAL_STEPS = 1e-9, 3000
+_SHIFTED_RESIDUAL, _SHIFTED_STEPS = 1e-2, 40
+_SHIFTS = 80
+_FIRST_GAP = 0.1  # between the shift and the poles, relative to the plant's speed
+_LEAST_GAP = 1e-7  # relative to the distance still to go
+_GAP_KEPT = 0.3
+_CLEARLY_STABLE = 1e-3  # relative to the gap
+_START_DECADES = (-2.0, 1.0)
+
+
+def search(objective: Objective, effort: Effort) -> RealArray:
+    """The cheapest stabilising F found, or failing that the one with the least abscissa."""
+    random = np.random.default_rng(effort.seed)
+    speed = max(float(np.abs(np.linalg.eigvals(p.A)).max()) for p in objective.plants) or 1.0
+    reach = _reach(objective, speed)
+    attempts: list[RealArray] = []
+    optima: list[Point] = []
+    for index in range(STARTS_WHILE_UNSTABLE):
+        effort.progress(f"optimising from start {index + 1}")
+        size = 10 ** random.uniform(*_START_DECADES) if index else 0.0
+        start = size * reach * random.standard_normal(reach.shape)
+        attempts.append(_stabilised(objective, start, speed, effort))
+        if point := objective.at(attempts[-1]):
+            optima.append(descend(objective, point, _FINAL_RESIDUAL, _FINAL_STEPS, effort))
+        if effort.spent() or (optima and index + 1 >= STARTS):
+            break
+    if optima:
+        return min(optima, key=lambda point: point.cost).F
+    return min(attempts, key=objective.abscissa)
+
+
+def _reach(objective: Objective, speed: float) -> RealArray:
+    """For each entry of the gain, the size at which it rivals the plant's own dynamics."""
+    plant = objective.plants[0]
+    strength = np.outer(np.linalg.norm(plant.B, axis=0), np.linalg.norm(plant.C, axis=1))
+    return speed / np.where(strength > 0, strength, np.inf)
+
+
+def _stabilised(objective: Objective, F: RealArray, speed: float, effort: Effort) -> RealArray:
+    """Minimise the cost of A - shift I, which pushes the poles left, and let the shift follow."""
+    Q, R = objective.weights.Q, objective.weights.R
+    # Only a mode that the cost can see is pushed.
+    seen = np.diag(np.where(np.diag(Q) > 0, np.diag(Q), Q.max() or 1.0))
+    barrier = replace(objective, weights=QuadraticCost(seen, R))
+    best = F
+    least = abscissa = objective.abscissa(F)
+    gap = _FIRST_GAP * max(speed, abscissa)
+    for _ in range(_SHIFTS):
+        if abscissa < -_CLEARLY_STABLE * gap or gap < _LEAST_GAP * abscissa or effort.spent():
+            break
+        shifted = replace(barrier, shift=abscissa + gap)
+        if (point := shifted.at(F)) is None:
+            break
+        F = descend(shifted, point, _SHIFTED_RESIDUAL, _SHIFTED_STEPS, effort).F
+        abscissa = objective.abscissa(F)
+        gap = _GAP_KEPT * (shifted.shift - abscissa)
+        if abscissa < least:
+            best, least = F, abscissa
+    return best
