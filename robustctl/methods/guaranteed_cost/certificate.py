@@ -1,0 +1,44 @@
+"""The inequality behind every bound, tested with its rounding errors counted against it.
+
+    (A(q) - BK)'P + P(A(q) - BK) + Q + K'RK < 0,    P > 0.
+
+It is affine in q, so the corners decide it for the box. It is strict, so that it proves
+stability even where Q is singular and the cost does not see every mode.
+"""
+
+import numpy as np
+
+from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
+from robustctl.systems.arrays import EPS, RealArray
+
+
+def is_definite(M: RealArray) -> bool:
+    """Whether the symmetric M is positive definite by more than the error of its eigenvalues."""
+    if not (np.isfinite(M).all() and (np.diag(M) > 0).all()):
+        return False
+    roots = np.sqrt(np.diag(M))
+    values = np.linalg.eigvalsh(M / roots / roots[:, None])
+    return bool(values[0] > 4 * len(M) * EPS * values[-1])
+
+
+def rounding_allowance(problem: GuaranteedCostProblem, P: RealArray, K: RealArray) -> RealArray:
+    """A diagonal that dominates any rounding error in the left side, by Gershgorin's theorem."""
+    plant, cost, size = problem.plant, problem.cost, np.abs(K)
+    half = np.abs(P) @ (plant.magnitudes() + np.abs(plant.B) @ size)
+    terms = half + half.T + np.abs(cost.Q) + size.T @ np.abs(cost.R) @ size
+    weights = np.sqrt(np.where(np.diag(terms) > 0, np.diag(terms), 1))
+    operations = len(P) + 2 * len(K) + len(plant.ranges) + 8
+    return operations * EPS * weights * (terms @ (1 / weights))
+
+
+def violated_corner(
+    problem: GuaranteedCostProblem, P: RealArray, K: RealArray
+) -> dict[str, float] | None:
+    """A corner at which the inequality is not proven, if there is one."""
+    plant, cost = problem.plant, problem.cost
+    fixed = cost.Q + K.T @ cost.R @ K + np.diag(rounding_allowance(problem, P, K))
+    for corner in plant.corners():
+        half = P @ (plant.A.at(corner) - plant.B @ K)
+        if not is_definite(-(half + half.T + (fixed + fixed.T) / 2)):
+            return corner
+    return None

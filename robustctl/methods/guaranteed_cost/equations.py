@@ -1,0 +1,137 @@
+"""The bounds Phi(P) >= sum q_i (P D_i + D_i'P), |q_i| <= r_i, and their Riccati equations."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
+from robustctl.systems.arrays import EPS, RealArray
+
+
+class Term(Protocol):
+    """The part of a bound that a standard Riccati equation cannot hold."""
+
+    def __call__(self, P: RealArray) -> RealArray: ...
+
+    def linearised(self, P: RealArray) -> "Congruence | _AbsoluteSlope": ...
+
+
+@dataclass(frozen=True, eq=False)
+class Congruence:
+    """sum E_i'P E_i, for the stack E."""
+
+    E: RealArray
+
+    def __call__(self, P: RealArray) -> RealArray:
+        return (_transposed(self.E) @ P @ self.E).sum(axis=0)
+
+    def linearised(self, P: RealArray) -> "Congruence":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Absolute:
+    """sum |P E_i + E_i'P|, where |M| has the eigenvectors of M and the moduli of its values."""
+
+    E: RealArray
+
+    def __call__(self, P: RealArray) -> RealArray:
+        values, U = np.linalg.eigh(_doubled(P @ self.E))
+        return (U * np.abs(values)[:, None, :] @ _transposed(U)).sum(axis=0)
+
+    def linearised(self, P: RealArray) -> "_AbsoluteSlope":
+        values, U = np.linalg.eigh(_doubled(P @ self.E))
+        sizes = _doubled(np.abs(values)[:, :, None])
+        return _AbsoluteSlope(self.E, U, _doubled(values[:, :, None]) / np.where(sizes, sizes, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _AbsoluteSlope:
+    """The derivative of Absolute: divided differences of |.| in the eigenvectors U."""
+
+    E: RealArray
+    U: RealArray
+    differences: RealArray
+
+    def __call__(self, X: RealArray) -> RealArray:
+        rotated = _transposed(self.U) @ _doubled(X @ self.E) @ self.U
+        return (self.U @ (self.differences * rotated) @ _transposed(self.U)).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A'P + PA - PGP + Q + term(P) = 0."""
+
+    A: RealArray
+    G: RealArray
+    Q: RealArray
+    term: Term | None = None
+
+    def residual(self, P: RealArray) -> RealArray:
+        standard = _doubled(P @ self.A) - P @ self.G @ P + self.Q
+        return standard + self.term(P) if self.term else standard
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The equation at the centre of the box, with the slopes D_i and half-widths r_i around it."""
+
+    centre: Equation
+    D: RealArray
+    radii: RealArray
+
+    @classmethod
+    def of(cls, problem: GuaranteedCostProblem) -> "Family":
+        plant, cost = problem.plant, problem.cost
+        A, G = plant.A.at(plant.centre), plant.B @ np.linalg.solve(cost.R, plant.B.T)
+        D = np.array([plant.slopes[name] for name in plant.active]).reshape(-1, *A.shape)
+        radii = np.array([plant.ranges[name].half_width for name in plant.active])
+        return cls(Equation(A, G, cost.Q), D, radii)
+
+    def with_margin(self, diagonal: RealArray) -> "Family":
+        return replace(self, centre=replace(self.centre, Q=self.centre.Q + np.diag(diagonal)))
+
+    def equation(self, bound: Bound, deltas: RealArray) -> Equation:
+        """The equation whose Phi is the sum over the parameters of
+
+        chang-peng          r |PD + D'P|
+        petersen-hollot     delta P V V'P + (r^2 / delta) W'W,  D = VW
+        kosmidou-bertrand   delta P + (r^2 / delta) D'PD.
+        """
+        A, G, Q = self.centre.A, self.centre.G, self.centre.Q
+        if not self.radii.size:
+            return self.centre
+        if bound is Bound.CHANG_PENG:
+            return Equation(A, G, Q, Absolute(self.radii[:, None, None] * self.D))
+        weights = self.radii**2 / deltas
+        if bound is Bound.PETERSEN_HOLLOT:
+            VV, WW = self._split()
+            return Equation(A, G - np.tensordot(deltas, VV, 1), Q + np.tensordot(weights, WW, 1))
+        term = Congruence(np.sqrt(weights)[:, None, None] * self.D)
+        return Equation(A + deltas.sum() / 2 * np.eye(len(A)), G, Q, term)
+
+    def natural_deltas(self, bound: Bound, P: RealArray) -> RealArray:
+        """The deltas that minimise tr Phi(P) for a fixed P > 0."""
+        if bound is Bound.PETERSEN_HOLLOT:
+            VV, WW = self._split()
+            return self.radii * np.sqrt(_traces(WW) / _traces(P @ VV @ P))
+        return self.radii * np.sqrt(_traces(_transposed(self.D) @ P @ self.D) / np.trace(P))
+
+    def _split(self) -> tuple[RealArray, RealArray]:
+        """V V' and W'W for D = VW, the singular values shared evenly."""
+        left, values, right = np.linalg.svd(self.D)
+        values = np.where(values > EPS * values[:, :1], values, 0)[:, None, :]
+        return left * values @ _transposed(left), _transposed(right) * values @ right
+
+
+def _transposed(M: RealArray) -> RealArray:
+    return np.swapaxes(M, -1, -2)
+
+
+def _doubled(M: RealArray) -> RealArray:
+    return M + _transposed(M)
+
+
+def _traces(stack: RealArray) -> RealArray:
+    return np.trace(stack, axis1=1, axis2=2)

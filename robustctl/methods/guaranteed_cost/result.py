@@ -1,0 +1,44 @@
+"""A gain with the matrix that proves its cost, or the reason why there is none."""
+
+from dataclasses import dataclass
+
+from robustctl.methods.guaranteed_cost.problem import Bound
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import Controller
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What one bound gave: tr P and the largest singular value of K, or the `reason` for none."""
+
+    bound: Bound
+    cost: float | None = None
+    gain_norm: float | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Witness:
+    """At `parameters`, A has a `mode` that B cannot move, with Re(mode) + shift >= 0."""
+
+    parameters: dict[str, float]
+    mode: complex
+    shift: float
+
+
+@dataclass(frozen=True, eq=False)
+class GuaranteedCostResult:
+    """Under u = -gain x the cost from x0 is at most x0'P x0, and `cost` is tr P.
+
+    `deltas` has each parameter's delta, and `delta` is their value where they share one.
+    """
+
+    bound: Bound | None = None
+    P: RealArray | None = None
+    gain: RealArray | None = None
+    cost: float | None = None
+    delta: float | None = None
+    deltas: dict[str, float] | None = None
+    controller: Controller | None = None
+    attempts: tuple[Attempt, ...] = ()
+    witness: Witness | None = None
