@@ -1,0 +1,1 @@
+"""Real parametric stability margins (Biernacki, Hwang and Bhattacharyya)."""

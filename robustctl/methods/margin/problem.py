@@ -1,0 +1,122 @@
+"""A family of characteristic polynomials, and the sets of parameters that are measured in it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.systems.characteristic import VectorFraction
+from robustctl.systems.expression import exact
+from robustctl.systems.parameters import Parameter
+from robustctl.systems.polynomial import Polynomial
+
+MAX_ORDER = 100
+
+
+class Norm(Enum):
+    """The value is the power of a distance that is rational in the data."""
+
+    BOX = 1
+    EUCLIDEAN = 2
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The points p_i = centre_i + scale_i q_i, at distance |q|. Those with no scale stay put."""
+
+    centre: Mapping[str, Fraction]
+    scales: Mapping[str, Fraction]
+    norm: Norm
+
+
+@dataclass(frozen=True)
+class Family:
+    """delta(s, p) = d_0(s) + sum p_i d_i(s)."""
+
+    polynomial: Polynomial
+    parameters: tuple[Parameter, ...]
+
+    def __post_init__(self) -> None:
+        for monomial in self.polynomial.terms:
+            if sum(power for name, power in monomial if name != "s") > 1:
+                term = "*".join(n if k == 1 else f"{n}^{k}" for n, k in monomial if n != "s")
+                raise ProblemError(
+                    f"the characteristic polynomial has the term {term}, and only affine "
+                    "dependence is supported so far; declare that product as a parameter itself"
+                )
+        if not self.polynomial:
+            raise ProblemError("the characteristic polynomial is zero")
+        if self.order > MAX_ORDER:
+            raise ProblemError(f"the order is above this method's limit of {MAX_ORDER}")
+
+    @cached_property
+    def order(self) -> int:
+        return max(dict(monomial).get("s", 0) for monomial in self.polynomial.terms)
+
+    @cached_property
+    def parts(self) -> dict[str, np.ndarray]:
+        """d_i under its parameter's name and d_0 under "": Fractions, lowest power first."""
+        names = ("", *(parameter.name for parameter in self.parameters))
+        parts = {name: np.full(self.order + 1, Fraction(0), dtype=object) for name in names}
+        for monomial, value in self.polynomial.terms.items():
+            powers = dict(monomial)
+            power = powers.pop("s", 0)
+            parts[next(iter(powers), "")][power] = value
+        return parts
+
+    def at(self, point: Mapping[str, Fraction]) -> np.ndarray:
+        """The coefficients of delta(s, point), lowest power first."""
+        return sum((self.parts[name] * value for name, value in point.items()), self.parts[""])
+
+    def about(self, ball: Ball) -> np.ndarray:
+        """Integer rows proportional to delta at the centre and to its slope in each q_i."""
+        slopes = (self.parts[name] * scale for name, scale in ball.scales.items())
+        return integers(np.array([self.at(ball.centre), *slopes]))
+
+    def hypersphere(self) -> Ball:
+        """About the nominal values, in units of the weights."""
+        centre = {parameter.name: exact(parameter.nominal) for parameter in self.parameters}
+        weights = {parameter.name: exact(parameter.weight) for parameter in self.parameters}
+        return Ball(centre, weights, Norm.EUCLIDEAN)
+
+    def box(self) -> Ball | None:
+        """About the centres of the ranges, in half-widths; None if no range is declared."""
+        ends = {
+            p.name: (exact(p.range.low), exact(p.range.high)) for p in self.parameters if p.range
+        }
+        if not ends:
+            return None
+        centres = {name: (low + high) / 2 for name, (low, high) in ends.items()}
+        widths = {name: (high - low) / 2 for name, (low, high) in ends.items() if low < high}
+        return Ball({**self.hypersphere().centre, **centres}, widths, Norm.BOX)
+
+
+@dataclass(frozen=True)
+class MarginProblem:
+    """`declared` is the family in the declared parameters, whose ranges decide the status.
+
+    `coefficients`, if given, is the family in which the radius is measured instead.
+    `controller` is at its nominal values, and serves the report.
+    """
+
+    declared: Family
+    coefficients: Family | None = None
+    controller: VectorFraction | None = None
+    positive_feedback: bool = False
+    unused: tuple[str, ...] = ()
+
+    @property
+    def perturbed(self) -> Family:
+        return self.coefficients or self.declared
+
+
+def integers(fractions: np.ndarray) -> np.ndarray:
+    """A positive multiple of an array of Fractions, as Python integers."""
+    common = math.lcm(*(value.denominator for value in fractions.flat))
+    values = [value.numerator * (common // value.denominator) for value in fractions.flat]
+    return np.array(values, dtype=object).reshape(fractions.shape)

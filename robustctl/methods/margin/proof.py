@@ -1,0 +1,104 @@
+"""Confirm a lower bound on the distance to instability, in integers and without a search.
+
+A family that holds one stable polynomial stays stable until a root meets the boundary. A form
+whose coefficients are all >= 0, and not all zero, is positive inside its cell.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from robustctl.methods.margin.boundary import Cell, binomials, crossing_equations, restricted
+from robustctl.methods.margin.problem import Norm
+from robustctl.methods.margin.result import Certificate
+from robustctl.systems.expression import exact
+
+MAX_DEPTH = 2000
+MAX_OCTAVE = 2000
+
+
+def clears_hyperplane(column: np.ndarray, distance: float, norm: Norm) -> bool:
+    """Whether column_0 + column_1.. q is non-zero for all |q| < distance."""
+    powers = np.abs(column) ** norm.value
+    return _dominates(powers[:1], powers[1:].sum(keepdims=True), _level(distance, norm))
+
+
+def clears_axis(
+    rows: np.ndarray, distance: float, norm: Norm, certificate: Certificate | None
+) -> bool:
+    """Whether no |q| < distance puts a pair of roots on the imaginary axis."""
+    if not distance or rows.shape[1] == 1 or not rows[1:].any():
+        return True
+    if certificate is None or not (cells := _tiling(certificate)):
+        return False
+    equations = crossing_equations(rows, certificate.octave)
+    level = _level(distance, norm)
+    choices = range(3 if norm is Norm.EUCLIDEAN else len(rows) + 1)
+    separates = _outside_ellipse if norm is Norm.EUCLIDEAN else _outside_polygon
+    for cell, chosen in zip(cells, certificate.separators, strict=True):
+        forms = restricted(equations, cell)
+        if chosen not in choices or not separates(forms, chosen, level):
+            return False
+        for end in (forms[:, :, :1], forms[:, :, -1:]):
+            if not any(separates(end, choice, level) for choice in (chosen, *choices)):
+                return False
+    return True
+
+
+def _level(distance: float, norm: Norm) -> Fraction | None:
+    return None if math.isinf(distance) else exact(distance) ** norm.value
+
+
+def _tiling(certificate: Certificate) -> list[Cell]:
+    """The cells, or none unless they cover the whole axis."""
+    depths = certificate.depths
+    if len(depths) != len(certificate.separators) or abs(certificate.octave) > MAX_OCTAVE:
+        return []
+    cells, reached = [], Fraction(0)
+    for depth in depths:
+        if not 0 <= depth <= MAX_DEPTH or (index := reached * 2**depth).denominator != 1:
+            return []
+        cells.append(Cell(depth, index.numerator))
+        reached = cells[-1].end(1)
+    return cells if reached == 1 else []
+
+
+def _dominates(top: np.ndarray, bottom: np.ndarray, level: Fraction | None) -> bool:
+    """top > 0 and top >= level * bottom inside the cell. A level of None is infinite."""
+    if (top < 0).any() or not top.any():
+        return False
+    if level is None:
+        return not bottom.any()
+    return bool((top * level.denominator >= bottom * level.numerator).all())
+
+
+def _outside_polygon(forms: np.ndarray, chosen: int, level: Fraction | None) -> bool:
+    """|g_0| >= level * sum |g_i| for g = c_1 E + c_2 O, with the multipliers c that are chosen."""
+    even, odd = forms
+    one = binomials(even.shape[1] - 1)
+    multipliers = [(one, 0 * one), (0 * one, one), *zip(odd[1:], -even[1:], strict=True)]
+    first, second = multipliers[chosen]
+    g = np.array(
+        [np.convolve(first, e) + np.convolve(second, o) for e, o in zip(*forms, strict=True)]
+    )
+    spread = np.abs(g[1:]).sum(axis=0)
+    return _dominates(g[0], spread, level) or _dominates(-g[0], spread, level)
+
+
+def _outside_ellipse(forms: np.ndarray, chosen: int, level: Fraction | None) -> bool:
+    """One equation alone needs |q|^2 >= level, or both do: |e_0 o - o_0 e|^2 >= level det Gram."""
+
+    def squared(vectors: np.ndarray | list[np.ndarray]) -> np.ndarray:
+        return np.sum([np.convolve(form, form) for form in vectors], axis=0)
+
+    if chosen < len(forms):
+        one = binomials(2 * forms.shape[2] - 2)
+        top, bottom = (np.convolve(squared(part), one) for part in np.split(forms[chosen], [1]))
+        return _dominates(top, bottom, level)
+    even, odd = forms
+    slopes = list(zip(even[1:], odd[1:], strict=True))
+    minors = [np.convolve(even[0], o) - np.convolve(odd[0], e) for e, o in slopes]
+    inner = np.sum([np.convolve(e, o) for e, o in slopes], axis=0)
+    gram = np.convolve(squared(even[1:]), squared(odd[1:])) - squared([inner])
+    return _dominates(squared(minors), gram, level)
