@@ -1,0 +1,28 @@
+"""A frequency response that is known only at some frequencies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.systems.arrays import ComplexArray, RealArray
+
+FEWEST_SAMPLES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencySamples:
+    """`values` of G(j omega), at ascending frequencies `omega` in rad/s."""
+
+    omega: RealArray
+    values: ComplexArray
+
+    def __post_init__(self) -> None:
+        if self.omega.shape != self.values.shape or len(self.omega) < FEWEST_SAMPLES:
+            raise ProblemError(f"give a value for each of at least {FEWEST_SAMPLES} frequencies")
+        for index in np.flatnonzero(~(np.isfinite(self.omega) & np.isfinite(self.values))):
+            raise ProblemError(f"sample {index + 1} is not finite")
+        if self.omega[0] < 0:
+            raise ProblemError("a frequency cannot be negative")
+        for index in np.flatnonzero(np.diff(self.omega) <= 0):
+            raise ProblemError(f"the frequencies must ascend, but sample {index + 2} does not")
