@@ -1,0 +1,1 @@
+"""Convex loop shaping from frequency samples (Galdos, Karimi and Longchamp)."""

@@ -1,0 +1,131 @@
+"""Least squares under very many constraints, of which the solver sees only those that matter."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.methods.loopshape.result import Conflict
+from robustctl.methods.loopshape.rows import Constraints, proves_infeasible, stacked
+from robustctl.methods.outcome import Effort
+from robustctl.systems.arrays import ComplexArray, RealArray
+
+MAX_ROUNDS = 200
+CUTS_PER_BLOCK = 20
+BACK_OFF = 1e-8  # rows are tightened by this, so that the solver's own error leaves them met
+SOLVER_TOLERANCE = 1e-11
+DEPENDENT = 1e12  # the condition number at which the basis no longer determines the parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """x = best + T z, in which the squared error is |z|^2 plus a constant."""
+
+    best: RealArray
+    T: RealArray
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The last iterate; the optimum if `feasible`. Any `conflicts` prove that there is none."""
+
+    x: RealArray
+    feasible: bool = False
+    conflicts: tuple[Conflict, ...] = ()
+
+
+def compress(columns: ComplexArray, target: ComplexArray) -> Fit:
+    """Reduce |columns x - target|^2 over real x to a triangle, by QR."""
+    count = columns.shape[1]
+    system = np.column_stack([columns, target])
+    R = np.linalg.qr(np.vstack([system.real, system.imag]), mode="r")
+    sizes = np.linalg.norm(R[:, :count], axis=0)
+    if len(R) < count or not sizes.all() or np.linalg.cond(R[:, :count] / sizes) > DEPENDENT:
+        raise ProblemError(
+            "times the plant, these functions are not independent at the given frequencies; "
+            "remove one, or widen the grid",
+            "structure",
+            "basis",
+        )
+    T = np.linalg.inv(R[:count, :count])
+    return Fit(T @ R[:count, count], T)
+
+
+def minimise(fit: Fit, constraints: Constraints, effort: Effort) -> Search:
+    """Add the worst violated rows and solve again. An optimum that violates none is the optimum."""
+    x = fit.best
+    cuts: list[Conflict] = []
+    for _ in range(MAX_ROUNDS):
+        violated = _violated(constraints, x)
+        if not violated:
+            return Search(x, feasible=True)
+        fresh = [cut for cut in violated if cut not in cuts]
+        if not fresh or effort.spent():
+            break
+        cuts += fresh
+        effort.progress(f"solving with {len(cuts)} constraints")
+        A, b = stacked(constraints, cuts)
+        z = _nearest_point(A @ fit.T, b - BACK_OFF * (1 + np.abs(b)) - A @ fit.best)
+        if z is None:
+            return Search(x, conflicts=_farkas(constraints, cuts))
+        x = fit.best + fit.T @ z
+    return Search(x)
+
+
+def _violated(constraints: Constraints, x: RealArray) -> list[Conflict]:
+    """The highest local maxima of each block's excess: their neighbours say nearly the same."""
+    cuts = []
+    for name, rows in constraints.items():
+        excess = rows.excess(x)
+        padded = np.pad(excess, 1, constant_values=-np.inf)
+        tops = np.flatnonzero((excess > 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
+        for index in map(int, tops[np.argsort(-excess[tops])[:CUTS_PER_BLOCK]]):
+            cuts.append(Conflict(name, index, rows.angle(index, x), multiplier=0.0))
+    return cuts
+
+
+def _nearest_point(A: RealArray, b: RealArray) -> RealArray | None:
+    """The shortest z with A z <= b, or None if the solver finds none."""
+    import cvxpy as cp
+
+    lengths = _lengths(A)
+    scale = np.max(-b / lengths)
+    z = cp.Variable(A.shape[1])
+    rows = (A / lengths[:, None]) @ z <= b / lengths / scale
+    tolerances = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), SOLVER_TOLERANCE)
+    try:
+        with warnings.catch_warnings():
+            # An inaccurate answer is harmless: every row is evaluated again at it.
+            warnings.simplefilter("ignore")
+            cp.Problem(cp.Minimize(cp.sum_squares(z)), [rows]).solve(cp.CLARABEL, **tolerances)
+    except cp.SolverError:
+        return None
+    return None if z.value is None else scale * z.value
+
+
+def _farkas(constraints: Constraints, cuts: list[Conflict]) -> tuple[Conflict, ...]:
+    """Multipliers y >= 0 with y'A = 0 and y'b = -1, if there are any.
+
+    An active-set method gives few of them and to full precision, unlike the solver's duals.
+    """
+    from scipy.optimize import nnls
+
+    A, b = stacked(constraints, cuts)
+    system = np.column_stack([A / _lengths(A.T), b])
+    lengths = _lengths(system)
+    try:
+        y = nnls((system / lengths[:, None]).T, -np.eye(system.shape[1])[-1])[0] / lengths
+    except RuntimeError:
+        return ()
+    conflicts = tuple(
+        replace(cut, multiplier=float(part / y.sum()))
+        for cut, part in zip(cuts, y, strict=True)
+        if part > 0
+    )
+    return conflicts if proves_infeasible(constraints, conflicts) else ()
+
+
+def _lengths(A: RealArray) -> RealArray:
+    lengths = np.linalg.norm(A, axis=1)
+    return np.where(lengths > 0, lengths, 1.0)

@@ -1,0 +1,50 @@
+"""What loop shaping returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.norms import Peak
+
+
+class Guarantee(StrEnum):
+    SAMPLES = "samples"
+    INTERGRID = "intergrid"
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """One term of a Farkas certificate: `multiplier` times row `index` of `constraint`.
+
+    A modulus |z| in the row is replaced by its lower bound Re(z exp(-j angle)).
+    """
+
+    constraint: str
+    index: int
+    angle: float
+    multiplier: float
+
+
+@dataclass(frozen=True)
+class LoopshapeResult:
+    """A design and its figures, or the `conflicts` that rule one out.
+
+    `stable` is None where it could not be decided. `weighted_peaks` are taken at the samples.
+    `band_peak` and `model_peak` are those of |W S| on a model's true response, within `band`
+    and over all frequencies. `guarantee` is set only if the design meets it.
+    """
+
+    band: tuple[float, float]
+    delta: float | None = None
+    guarantee: Guarantee | None = None
+    parameters: RealArray | None = None
+    controller: Controller | None = None
+    stable: bool | None = None
+    objective: float | None = None
+    loop_error: float | None = None
+    peaks: dict[str, float] | None = None
+    weighted_peaks: dict[str, float] | None = None
+    band_peak: Peak | None = None
+    model_peak: Peak | None = None
+    conflicts: tuple[Conflict, ...] = ()

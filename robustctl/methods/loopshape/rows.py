@@ -1,0 +1,62 @@
+"""Convex constraints as stacked rows, and the test of a proof that they conflict."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl.methods.loopshape.result import Conflict
+from robustctl.systems.arrays import ComplexArray, RealArray
+
+CANCELLED = 1e-10  # what may be left of a parameter's terms, relative to their sizes
+CLEAR_GAP = 1e-8  # how negative the combined bound must be, relative to its terms
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A x + |C x| <= b, row by row and without units. Row k applies at `places`[k] `unit`."""
+
+    A: RealArray
+    b: RealArray
+    places: RealArray
+    unit: str = "rad/s"
+    C: ComplexArray | None = None
+
+    def excess(self, x: RealArray) -> RealArray:
+        """By how much each row is violated, relative to its bound."""
+        modulus = 0.0 if self.C is None else np.abs(self.C @ x)
+        return (self.A @ x + modulus - self.b) / (1 + np.abs(self.b))
+
+    def angle(self, index: int, x: RealArray) -> float:
+        """The angle of the tangent that touches a row at x."""
+        return 0.0 if self.C is None else float(np.angle(self.C[index] @ x))
+
+    def tangent(self, index: int, angle: float) -> RealArray:
+        """An `a` for which the row implies a x <= b, whatever the angle."""
+        modulus = 0.0 if self.C is None else (self.C[index] * np.exp(-1j * angle)).real
+        return self.A[index] + modulus
+
+
+Constraints = Mapping[str, Rows]
+
+
+def stacked(constraints: Constraints, cuts: Sequence[Conflict]) -> tuple[RealArray, RealArray]:
+    """A and b of the linear inequalities A x <= b that `cuts` name."""
+    A = [constraints[cut.constraint].tangent(cut.index, cut.angle) for cut in cuts]
+    return np.array(A), np.array([constraints[cut.constraint].b[cut.index] for cut in cuts])
+
+
+def proves_infeasible(constraints: Constraints, conflicts: Sequence[Conflict]) -> bool:
+    """Farkas: y >= 0 with y'A = 0 and y'b < 0 turns A x <= b into 0 < 0.
+
+    The proof is exact for rows whose entries differ from ours by at most the part CANCELLED.
+    """
+    if not conflicts or not all(
+        term.constraint in constraints and 0 <= term.index < len(constraints[term.constraint].b)
+        for term in conflicts
+    ):
+        return False
+    A, b = stacked(constraints, conflicts)
+    y = np.array([term.multiplier for term in conflicts])
+    cancelled = np.abs(y @ A) <= CANCELLED * (y @ np.abs(A))
+    return bool((y >= 0).all() and cancelled.all() and y @ b < -CLEAR_GAP * (y @ (1 + np.abs(b))))
