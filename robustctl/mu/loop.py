@@ -8,7 +8,14 @@ import numpy as np
 
 from robustctl.errors import ProblemError, under
 from robustctl.mu.blocks import Block, FullBlock, Structure
-from robustctl.systems.interconnect import block_diagonal, common_sample_time, lower_lft, series
+from robustctl.systems.interconnect import (
+    Controller,
+    block_diagonal,
+    common_sample_time,
+    lower_lft,
+    series,
+)
+from robustctl.systems.reachability import unreachable_modes
 from robustctl.systems.stability import is_stable, loop_is_stable
 from robustctl.systems.statespace import StateSpace
 
@@ -52,6 +59,24 @@ class Loop:
     def is_stabilised_by(self, K: StateSpace) -> bool:
         """Nominal internal stability under u = K y."""
         return loop_is_stable(self.plant, K)
+
+    def instability_hint(self, controller: Controller) -> str | None:
+        """The likely cause and its remedy, for a controller that does not stabilise the loop."""
+        P = self.plant
+        B, C = P.B[:, -self.controls :], P.C[-self.measurements :]
+        for pole in (*unreachable_modes(P.A, B, P.dt), *unreachable_modes(P.A.T, C.T, P.dt)):
+            return (
+                f"No controller can move the pole at {pole if pole.imag else pole.real:.4g}, which "
+                "the controls do not reach or the measurements do not see; if it belongs to a "
+                "weight, make that weight stable."
+            )
+        try:
+            if not self.is_stabilised_by(-controller.positive):
+                return None
+        except ProblemError:
+            return None  # With the other sign the loop is ill-posed.
+        other = "positive" if controller.feedback == "negative" else "negative"
+        return f"The other sign is stable: give the controller 'feedback: {other}'."
 
     def closed(self, K: StateSpace) -> StateSpace:
         """M, from w to z, under u = K y."""

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustctl.errors import ProblemError
 from robustctl.methods.outcome import Effort, Outcome, Status
 from robustctl.methods.reduce.bound import (
     error_tolerances,
@@ -40,9 +39,7 @@ def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
         hankel_singular_values=balanced.hankel_singular_values,
     )
     if original.mu is None:
-        return Outcome(
-            Status.FAILED, unstable_original(problem, _other_sign_works(problem)), result
-        )
+        return Outcome(Status.FAILED, unstable_original(problem), result)
 
     omega = _frequencies(problem, original.mu.frequency)
     effort.progress("bounding the error that the loop tolerates")
@@ -88,13 +85,6 @@ def _reduced(search: Search, balanced: Balanced, bound_order: int | None) -> Des
     if first is None:
         return None
     return search.lowest(range(first, min(balanced.minimal_order + 1, problem.full_order)))
-
-
-def _other_sign_works(problem: ReduceProblem) -> bool:
-    try:
-        return problem.loop.is_stabilised_by(-problem.controller.positive)
-    except ProblemError:
-        return False  # With the other sign the loop is ill-posed.
 
 
 def _frequencies(problem: ReduceProblem, peak: float) -> RealArray:

@@ -6,13 +6,13 @@ from robustctl.methods.reduce.result import ORIGINAL, ReduceResult, status_of
 from robustctl.mu.bracket import MuBracket
 
 
-def unstable_original(problem: ReduceProblem, other_sign_works: bool) -> str:
-    stated = problem.controller.feedback
-    message = f"The original controller leaves the nominal loop unstable in {stated} feedback"
-    if not other_sign_works:
-        return f"{message}, so it has no robust performance to keep."
-    other = "positive" if stated == "negative" else "negative"
-    return f"{message}. The other sign is stable: give the controller 'feedback: {other}'."
+def unstable_original(problem: ReduceProblem) -> str:
+    sign = problem.controller.feedback
+    hint = problem.loop.instability_hint(problem.controller)
+    return (
+        f"The original controller leaves the nominal loop unstable in {sign} feedback. "
+        f"{hint or 'It has no robust performance to keep.'}"
+    )
 
 
 def verdict(problem: ReduceProblem, result: ReduceResult) -> str:
