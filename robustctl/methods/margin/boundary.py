@@ -18,6 +18,9 @@ class Cell:
     def end(self, side: int) -> Fraction:
         return Fraction(self.index + side, 1 << self.depth)
 
+    def half(self, side: int) -> "Cell":
+        return Cell(self.depth + 1, 2 * self.index + side)
+
 
 def is_hurwitz(coefficients: np.ndarray) -> bool:
     """Routh's test on integers. A leading coefficient of zero is a root at infinity, and fails."""

@@ -11,11 +11,12 @@ from robustctl.methods.margin.boundary import central_octave, crossing_equations
 from robustctl.methods.margin.problem import Ball, Family, Norm
 from robustctl.methods.margin.result import Certificate, Distances, Witness
 from robustctl.methods.margin.search import ROUNDING, Nearest, search
-from robustctl.methods.margin.separators import size, solve_both, solve_one
+from robustctl.methods.margin.separators import separators, size, solve_both, solve_one
 from robustctl.methods.outcome import Bracket, Effort
 from robustctl.systems.expression import exact
 
 _DECIMAL = Context(prec=40)
+_DIFFERENCE_STEP = Fraction(1, 2**28)
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,10 @@ def margin(family: Family, ball: Ball, effort: Effort) -> Margin:
         depths = tuple(cell.depth for cell, _ in found.cells)
         certificate = Certificate(octave, depths, tuple(chosen for _, chosen in found.cells))
         # A crossing at either end of the axis is no nearer than the single root there.
-        if math.isfinite(found.nearest.value) and 0 < (t := found.nearest.place) < 1:
-            frequency = math.ldexp(math.sqrt(t / (1 - t)), octave)
-            steps[frequency] = _crossing_step(equations, found.nearest, norm)
+        if math.isfinite(found.nearest.value) and 0 < found.nearest.place < 1:
+            nearest = _polished(equations, found.nearest, norm)
+            frequency = math.ldexp(math.sqrt(nearest.place / (1 - nearest.place)), octave)
+            steps[frequency] = _crossing_step(equations, nearest, norm)
     distances = Distances(zero, degree, crossing)
     reached = [(size(q, norm), frequency, q) for frequency, q in steps.items() if q is not None]
     if not reached:
@@ -59,11 +61,36 @@ def margin(family: Family, ball: Ball, effort: Effort) -> Margin:
     return Margin(bounds, distances, Witness(point, frequency), certificate)
 
 
-def _crossing_step(equations: np.ndarray, nearest: Nearest, norm: Norm) -> np.ndarray | None:
-    t, whole = nearest.place.as_integer_ratio()
+def _polished(equations: np.ndarray, nearest: Nearest, norm: Norm) -> Nearest:
+    """One Newton step: at a smooth minimum, the search finds the place to only half the digits."""
+
+    def value(place: Fraction) -> Fraction | None:
+        forms = np.abs(separators(_evaluated(equations, place)[:, :, None], norm)[:, :, 0])
+        pairs = [(form[0], form[1:].sum()) for form in forms if form.any()]
+        return max(Fraction(*pair) for pair in pairs) if all(b for _, b in pairs) else None
+
+    if nearest.equation is not None:
+        return nearest
+    t = nearest.place
+    h = min(t, 1 - t) * _DIFFERENCE_STEP
+    before, here, after = value(t - h), value(t), value(t + h)
+    if before is None or here is None or after is None or before + after <= 2 * here:
+        return nearest
+    move = (before - after) / (2 * (before + after - 2 * here))
+    place = t + h * Fraction(round(move / _DIFFERENCE_STEP)) * _DIFFERENCE_STEP
+    there = value(place) if 0 < place < 1 else None
+    return nearest if there is None or there >= here else Nearest(nearest.value, place)
+
+
+def _evaluated(equations: np.ndarray, place: Fraction) -> np.ndarray:
+    t, whole = place.as_integer_ratio()
     degree = equations.shape[2] - 1
     basis = np.array([t**k * (whole - t) ** (degree - k) for k in range(degree + 1)], dtype=object)
-    rows = equations @ basis
+    return equations @ basis
+
+
+def _crossing_step(equations: np.ndarray, nearest: Nearest, norm: Norm) -> np.ndarray | None:
+    rows = _evaluated(equations, nearest.place)
     if nearest.equation is None:
         return solve_both(rows[0], rows[1], norm)
     return solve_one(rows[nearest.equation], norm)

@@ -24,7 +24,7 @@ MAX_CANCELLATION = GAP / ROUNDING / 10
 # A cell narrower than one part in this many is a single frequency, as far as a float can tell.
 RESOLUTION = 1 << 56
 MAX_DEPTH = 1500
-MAX_CELLS = 20_000
+MAX_CELLS = 40_000
 _SHRUNK, _TINY = 1e-60, 1e-290
 
 
@@ -51,30 +51,38 @@ def search(equations: np.ndarray, norm: Norm, effort: Effort) -> Search:
     cells = [Cell(0, 0)]
     # Axes: cell; coefficient or the size of what was summed into it; separator; form; term.
     stack = _from_integers(equations, cells[0], norm)[None]
-    lower, nearest = math.inf, Nearest(math.inf)
-    settled: list[tuple[Cell, int]] = []
+    nearest = Nearest(math.inf)
+    visited: dict[Cell, tuple[float, int]] = {}
     for depth in range(MAX_DEPTH + 1):
         ratios = _Ratios(stack)
         narrow = np.array([_is_narrow(cell) for cell in cells])
         nearest = min(nearest, *ratios.crossings(cells, narrow), key=lambda found: found.value)
         bounds, best = ratios.bounds()
         done = (bounds >= nearest.value * (1 - GAP)) | narrow
-        if depth == MAX_DEPTH or len(cells) + len(settled) > MAX_CELLS or effort.spent():
+        if depth == MAX_DEPTH or len(visited) > MAX_CELLS or effort.spent():
             done[:] = True
-        lower = min(lower, bounds[done].min(initial=math.inf))
-        settled += [(cells[k], int(best[k])) for k in np.flatnonzero(done)]
+        visited.update(zip(cells, zip(bounds.tolist(), best.tolist(), strict=True), strict=True))
         if done.all():
             break
         for k in np.flatnonzero(ratios.worn() & ~done):
             stack[k] = _from_integers(equations, cells[k], norm)
-        cells = [
-            Cell(depth + 1, 2 * cells[k].index + side)
-            for side in (0, 1)
-            for k in np.flatnonzero(~done)
-        ]
+        cells = [cells[k].half(side) for side in (0, 1) for k in np.flatnonzero(~done)]
         stack = _halved(stack[~done])
-    settled.sort(key=lambda pair: pair[0].index << (depth - pair[0].depth))
-    return Search(float(lower), nearest, settled)
+    return _coarsest(visited, nearest)
+
+
+def _coarsest(visited: dict[Cell, tuple[float, int]], nearest: Nearest) -> Search:
+    """The fewest cells that prove the bound. Many were halved before `nearest` was known."""
+    lower, cells, waiting = math.inf, [], [Cell(0, 0)]
+    while waiting:
+        cell = waiting.pop()
+        bound, separator = visited[cell]
+        if bound < nearest.value * (1 - GAP) and cell.half(0) in visited:
+            waiting += [cell.half(1), cell.half(0)]
+        else:
+            lower = min(lower, bound)
+            cells.append((cell, separator))
+    return Search(lower, nearest, cells)
 
 
 class _Ratios:

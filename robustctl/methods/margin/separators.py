@@ -34,7 +34,7 @@ def _sides(even: np.ndarray, odd: np.ndarray) -> np.ndarray:
 def _ellipse(even: np.ndarray, odd: np.ndarray) -> np.ndarray:
     times = np.convolve
     pairs = ((even, even), (even, odd), (odd, odd))
-    ee, eo, oo = (sum(map(times, a[1:], b[1:])) for a, b in pairs)
+    ee, eo, oo = (np.sum(list(map(times, a[1:], b[1:])), axis=0) for a, b in pairs)
     ee0, eo0, oo0 = (times(a[0], b[0]) for a, b in pairs)
     one = binomials(len(ee) - 1)
     least_norm = times(ee0, oo) - 2 * times(eo0, eo) + times(oo0, ee)

@@ -14,8 +14,6 @@ from robustctl.systems.arrays import ComplexArray
 from robustctl.systems.expression import exact
 
 AGREEMENT = 1e-6
-# Slopes that all vanish at one frequency leave a finite bound this large on an infinite margin.
-_BOUNDLESS = 1e9
 
 
 def solve(problem: MarginProblem, effort: Effort) -> Outcome[MarginResult]:
@@ -89,12 +87,11 @@ def _roots(coefficients: np.ndarray) -> ComplexArray:
     octave = central_octave(coefficients)
     scaled = time_scaled(coefficients, octave)
     roots = np.roots((scaled / max(1, *np.abs(scaled)))[::-1].astype(float)) * 2.0**octave
-    return np.sort_complex(roots)[::-1]
+    return np.sort(roots.astype(np.complex128))[::-1]
 
 
 def _is_closed(bounds: Bracket) -> bool:
-    boundless = math.isinf(bounds.upper) and bounds.lower > _BOUNDLESS
-    return boundless or bounds.lower >= bounds.upper * (1 - AGREEMENT)
+    return bounds.lower >= bounds.upper * (1 - AGREEMENT)
 
 
 def _verdict(result: MarginResult, order: int) -> tuple[Status, str]:
@@ -151,4 +148,6 @@ def _warnings(problem: MarginProblem, result: MarginResult) -> tuple[str, ...]:
         warnings.append(f"These parameters have no range, so the box holds them nominal: {names}.")
     if not all(_is_closed(bounds) for bounds in (result.radius, result.box) if bounds):
         warnings.append("The search stopped early: its bounds hold, but they do not meet.")
+    if result.nominal_stable and (result.poles.real >= 0).any():
+        warnings.append("Rounding has moved the listed poles; the exact test finds them stable.")
     return tuple(warnings)

@@ -1,0 +1,57 @@
+"""Characteristic polynomials against eigenvalues and products worked out by hand."""
+
+import numpy as np
+import pytest
+
+from robustctl.spec.models import ModelSpec
+from robustctl.spec.scope import Scope
+from robustctl.systems.characteristic import characteristic, vector_fraction
+from robustctl.systems.parameters import Parameter
+from robustctl.systems.rational import rational
+
+SCOPE = Scope({}, {name: Parameter(name, 1.0) for name in "ab"})
+
+
+def fraction(written):
+    return vector_fraction(ModelSpec.model_validate(written).build(SCOPE))
+
+
+def polynomial(text):
+    return rational(SCOPE.parse(text, ["s"])).as_polynomial()
+
+
+@pytest.mark.parametrize("inputs, outputs", [(1, 1), (1, 3), (2, 1)])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_state_space_loops_match_their_eigenvalues(inputs, outputs, sign):
+    rng = np.random.default_rng(inputs + outputs)
+    A, B, C = (rng.normal(size=shape) for shape in ((5, 5), (5, inputs), (outputs, 5)))
+    shapes = ((2, 2), (2, outputs), (inputs, 2), (inputs, outputs))
+    F, G, H, J = (rng.normal(size=shape) for shape in shapes)
+    plant = fraction({"A": A.tolist(), "B": B.tolist(), "C": C.tolist()})
+    law = fraction({"A": F.tolist(), "B": G.tolist(), "C": H.tolist(), "D": J.tolist()})
+    delta = characteristic(plant, law, positive=sign > 0)
+    closed = np.block([[A + sign * B @ J @ C, sign * B @ H], [G @ C, F]])
+    ours = [float(value.constant_term) for value in delta.coefficients("s")]
+    assert ours == pytest.approx(np.poly(closed))
+
+
+def test_products_of_parameters_that_cancel_leave_an_affine_polynomial():
+    A = [[0, 1, 0, 0], ["-a", "-b", "a", "b"], [0, 0, 0, 1], ["a", "b", "-a", "-b"]]
+    plant = fraction({"A": A, "B": [[0], [0], [0], [1]], "C": [[0, 0, 1, 0]]})
+    assert plant.numerators == (polynomial("s^2 + b*s + a"),)
+    assert plant.denominator == polynomial("s^2*(s^2 + 2*b*s + 2*a)")
+
+
+@pytest.mark.parametrize(
+    "entries, numerators, denominator",
+    [
+        (["1/(s^2 - 1)", "1/(2*s - 2)"], ["1", "(s + 1)/2"], "s^2 - 1"),
+        (["1/(s + a)", "b/(s^2 + (a + 2)*s + 2*a)"], ["s + 2", "b"], "(s + a)*(s + 2)"),
+        (["1/(a*s)", "1/(a*s + a*b)"], ["s + b", "s"], "a*s*(s + b)"),
+        (["(s - 1)/(s - 1)", "1/(s + a)"], ["(s - 1)*(s + a)", "s - 1"], "(s - 1)*(s + a)"),
+    ],
+)
+def test_least_common_denominator_keeps_hidden_modes(entries, numerators, denominator):
+    plant = fraction({"tf": [[entry] for entry in entries]})
+    assert plant.denominator == polynomial(denominator)
+    assert plant.numerators == tuple(map(polynomial, numerators))

@@ -1,0 +1,161 @@
+"""The margin command against published values and closed forms."""
+
+import math
+
+import pytest
+
+from tests.running import PROBLEMS, refusal, report, solve, solved
+
+SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
+
+
+def family(polynomial, **parameters):
+    return {"polynomial": polynomial, "parameters": parameters}
+
+
+def both(value):
+    return pytest.approx({"lower": value, "upper": value}, rel=1e-6)
+
+
+def test_satellite_sphere_and_box():
+    result = solved("margin", SATELLITE)
+    assert result["radius"] == both(0.0218973)
+    assert (result["distances"]["zero"], result["distances"]["degree"]) == (0.245, "inf")
+    assert result["box"] == both(0.0218973 / 0.018104)
+    assert result["witness"]["parameters"] == pytest.approx({"k": 0.245, "d": 0}, abs=1e-8)
+
+
+def test_satellite_ellipsoid():
+    result = solved("margin", PROBLEMS / "margin" / "satellite-ellipsoid.yaml")
+    assert result["radius"] == both(0.245)
+    assert result["distances"]["crossing"] == pytest.approx(0.3128186)
+    assert result["ellipsoid_box"] * 0.155 == pytest.approx(0.1608, abs=5e-5)
+    assert result["inscribed_box"] == pytest.approx(0.245 / math.hypot(0.155, 0.018104 / 0.07))
+
+
+def test_first_order_controller():
+    result = solved("margin", PROBLEMS / "margin" / "satellite-first-order.yaml")
+    assert result["radius"]["lower"] == pytest.approx(0.2179, abs=1e-4)
+
+
+def test_coefficient_space():
+    result = solved("margin", PROBLEMS / "margin" / "coefficients.yaml")
+    assert result["distances"]["zero"] == pytest.approx(8 / math.hypot(6, 5))
+    assert result["radius"] == both(1 / math.hypot(4, 1))
+    assert result["witness"]["frequency"] == "inf"
+
+
+def test_ranges_still_decide_in_coefficient_space():
+    wide = "parameters.k.range=[-0.1, 0.6]"
+    assert solve("margin", SATELLITE, "perturb=coefficients", wide)["status"] == "failed"
+
+
+@pytest.mark.parametrize("square", [1, 1.7, 2e-20, 3e20])
+@pytest.mark.parametrize("damping", [1, 1e-4])
+def test_crossing_at_one_frequency(square, damping):
+    c = damping * math.sqrt(square)
+    result = solved("margin", family(f"s^2 + c*s + {square}", c={"nominal": c, "percent": 50}))
+    assert result["radius"]["lower"] / c == pytest.approx(1)
+    assert result["box"] == both(2)
+    assert result["witness"]["frequency"] / math.sqrt(square) == pytest.approx(1)
+
+
+def test_rank_drop_among_full_rank_frequencies():
+    # At w^2 = 2 the real part holds for every a, so b alone has to reach zero.
+    problem = family(
+        "s^4 + (3+a)*s^2 + 2*(1+a) + b*s + s^3 + 2*s", a={"nominal": -0.5}, b={"nominal": -0.1}
+    )
+    result = solved("margin", problem)
+    assert result["radius"] == both(0.1)
+    assert result["witness"]["frequency"] == pytest.approx(math.sqrt(2))
+
+
+@pytest.mark.parametrize(
+    "polynomial, ends",
+    [
+        ("s^2 + p*s + 1.7", [0, 0.3]),
+        ("s + p", [0, 0.7]),
+        ("p*s^2 + s + 1", [0, 0.1]),
+        ("s^3 + 0.3*s^2 + 0.7*s + p", [0.01, 0.21]),
+    ],
+)
+def test_a_box_that_touches_the_boundary_fails(polynomial, ends):
+    document = solve("margin", family(polynomial, p={"range": ends}))
+    assert document["status"] == "failed"
+    assert document["result"]["box"] == both(1)
+    assert document["result"]["counterexample"]["p"] in ends
+
+
+def test_unstable_centre_with_a_stable_nominal():
+    document = solve("margin", family("s + p", p={"nominal": 1, "range": [-4, 2]}))
+    assert document["status"] == "failed"
+    assert (document["result"]["radius"], document["result"]["box"]) == (both(1), both(0))
+
+
+def test_unstable_nominal_is_a_result_with_its_poles():
+    document = solve("margin", {"plant": "(s-2)/((s-2)*(s+1))", "controller": 1})
+    assert document["status"] == "failed"
+    assert "unstable" in document["message"]
+    assert document["result"]["poles"]["re"] == pytest.approx([2, -2])
+
+
+@pytest.mark.parametrize("parameters", [{}, {"p": {"range": [0, 1]}}])
+def test_nothing_uncertain(parameters):
+    document = solve("margin", family("s + 1" + " + 0*p" * len(parameters), **parameters))
+    assert document["status"] == "ok"
+    assert document["result"]["radius"] == {"lower": "inf", "upper": "inf"}
+    assert document["warnings"]
+
+
+def test_parameters_without_width_stay_out_of_the_box():
+    problem = family("s + a + b + c", a={"range": [1, 3]}, b={"range": [1, 1]}, c={"nominal": 2})
+    result = solved("margin", problem)
+    assert (result["box"], result["radius"]) == (both(5), both(5 / math.sqrt(3)))
+    assert solved("margin", problem, "parameters.a.range=[2, 2]")["box"]["lower"] == "inf"
+
+
+def test_slopes_that_vanish_on_the_axis_give_no_false_witness():
+    result = solved("margin", family("s^2 + s + 3 + p*(s^2 + 3.3)", p={"nominal": 0}))
+    assert result["radius"] == both(3 / 3.3)
+    # The odd part is s, whatever p is, so no pair ever reaches the axis.
+    assert result["distances"]["crossing"] == "inf"
+    result = solved("margin", family("(s + 1)^3 + p*(s^2 + 0.7)", p={"nominal": 0}))
+    assert result["distances"]["crossing"] == pytest.approx(8 / 2.3)
+
+
+def test_interval_coefficients_are_parameters():
+    result = solved("margin", {"polynomial": [1, [2, 4], 2, [1, 3]]})
+    assert result["box"] == both(4 / 3)
+
+
+@pytest.mark.parametrize(
+    "override, words",
+    [
+        ("plant=1/(s + k*d)", "d*k"),
+        ("plant={tf: 1/(s+k), delay: 1}", "Pade"),
+        ("plant={tf: 1/(z+k), dt: 1}", "discrete"),
+        ("plant=-s/(s+k)", "ill-posed"),
+        ("plant={A: [[-1/k]], B: [[1]]}", "divides by a parameter"),
+        ("controller={tf: [[1, 1]]}", "1 column"),
+        ("polynomial=s+1", "or a plant"),
+        ("norm=inf", "2-norm"),
+        ("region={decay: 1}", "left half-plane"),
+        ("robustify={order: 1}", "not supported"),
+    ],
+)
+def test_refusals(override, words):
+    assert words in refusal("margin", SATELLITE, override)
+
+
+@pytest.mark.parametrize(
+    "override, words",
+    [
+        ("controller=1", "u = -K(s) y"),
+        ("controller={tf: -1, feedback: positive}", "u = K(s) y"),
+        ("controller=-1", "None: the nominal loop"),
+        ("parameters.k.range=[-0.1, 0.6]", "unstable within the ranges"),
+        ("time_limit=1e-9", "stopped early"),
+    ],
+)
+def test_reports(override, words):
+    assert words in report("margin", SATELLITE, override)
