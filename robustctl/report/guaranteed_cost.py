@@ -56,7 +56,7 @@ def _guarantee(problem: GuaranteedCostProblem) -> Section:
     scope = f"For {ranges}, constant or varying at any rate," if ranges else "For this plant"
     notes = [
         f"{scope} the loop is exponentially stable and the integral of x'Qx + u'Ru from x0 is at "
-        "most x0'P x0. tr P bounds its mean over initial states of unit covariance.",
+        "most x0'P x0. tr P bounds its mean when x0 has zero mean and unit covariance.",
         "This assumes that every state is measured, with no delay or saturation. It is proven for "
         "the gain in the JSON result; the digits above are rounded.",
     ]

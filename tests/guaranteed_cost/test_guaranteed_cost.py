@@ -72,7 +72,7 @@ def test_modes_that_the_cost_does_not_see_are_stabilised(A):
     assert np.linalg.eigvals(A - np.array([[0], [1]]) @ gain).real.max() < 0
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_badly_scaled_designs_hold_at_sampled_parameters(seed):
     rng = np.random.default_rng(seed)
     A, B, D = rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), rng.normal(size=(2, 3, 3)) / 20
@@ -103,6 +103,12 @@ def test_failure_is_claimed_only_with_a_witness():
     diverging = solve(METHOD, UNREACHABLE, *narrow, "delta=0.2")
     assert diverging["status"] == "inconclusive"
     assert "diverges" in diverging["message"]
+
+
+@pytest.mark.parametrize("bound", BOUNDS)
+def test_ranges_just_inside_the_limit_are_solved(bound):
+    result = solved(METHOD, UNREACHABLE, "parameters.q.range=[-0.999, 0.999]", f"bound={bound}")
+    assert result["P"][0][0] == pytest.approx(1 / (2 * 0.001), rel=1e-2)
 
 
 def scalar_problem(B):

@@ -92,6 +92,9 @@ class Family:
     def with_margin(self, diagonal: RealArray) -> "Family":
         return replace(self, centre=replace(self.centre, Q=self.centre.Q + np.diag(diagonal)))
 
+    def scaled(self, factor: float) -> "Family":
+        return replace(self, radii=factor * self.radii)
+
     def equation(self, bound: Bound, deltas: RealArray) -> Equation:
         """The equation whose Phi is the sum over the parameters of
 

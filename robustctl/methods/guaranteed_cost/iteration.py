@@ -15,22 +15,19 @@ MAX_STEPS = 257
 NEWTON_AFTER = (1, 4, 16, 64, 256)
 NEWTON_STEPS = 15
 CONVERGED = 1e-9  # a relative step; the error after Newton's step is about its square
+STALLED = 1e-5  # a step this small that no longer shrinks is rounding noise
 DIVERGED = 1e24  # growth of tr P, which may start from no more than the margin on Q
 KRYLOV_TOLERANCE = 1e-8
 KRYLOV_STEPS = 60
 
 
-def solve_equation(
-    equation: Equation, effort: Effort, start: RealArray | None = None, steps: int = MAX_STEPS
-) -> RealArray:
+def solve_equation(equation: Equation, effort: Effort, steps: int = MAX_STEPS) -> RealArray:
     """A solution P > 0, or a NumericalError that says how the search ended.
 
     From P_0 = 0, P_k+1 solves A'P + PA - PGP + Q + term(P_k) = 0. This converges only linearly,
-    so Newton's method is tried from `start` and from some of the iterates.
+    so Newton's method is tried from some of the iterates.
     """
     A, G, Q, term = equation.A, equation.G, equation.Q, equation.term
-    if term and start is not None and (P := _newton(equation, term, start)) is not None:
-        return P
     first = P = solve_riccati_general(A, G, Q)
     if not is_definite(P):
         raise NumericalError("the Riccati equation's solution is not positive definite")
@@ -39,7 +36,7 @@ def solve_equation(
     for step in range(steps):
         if effort.spent():
             raise NumericalError("the time limit was reached")
-        if step in NEWTON_AFTER and (solution := _newton(equation, term, P)) is not None:
+        if step in NEWTON_AFTER and (solution := solve_near(equation, P)) is not None:
             return solution
         previous = P
         try:
@@ -51,30 +48,34 @@ def solve_equation(
     if _relative(P - previous, P) <= CONVERGED and step == steps - 1:
         return P
     growth = np.trace(P) / np.trace(first)
+    verdict = "diverges" if growth > DIVERGED else "does not settle"
     raise NumericalError(
-        f"the iteration diverges: tr P grew {growth:.3g}-fold in {step + 1} steps without settling"
+        f"the iteration {verdict}: tr P grew {growth:.3g}-fold in {step + 1} steps"
     )
 
 
-def _newton(equation: Equation, term: Term, P: RealArray) -> RealArray | None:
-    """None once an iterate is not positive and stabilising: it would wander from there."""
+def solve_near(equation: Equation, P: RealArray) -> RealArray | None:
+    """Newton's method from P; None once an iterate is not positive and stabilising."""
+    last = np.inf
     for _ in range(NEWTON_STEPS):
         solver = LyapunovSolver(equation.A - equation.G @ P)
         if not solver.stable:
             return None
-        step = _newton_step(solver, term, P, equation.residual(P))
+        defect = solver.solve(equation.residual(P))
+        step = _newton_step(solver, equation.term, P, defect) if equation.term else defect
         P = P + step
         if not is_definite(P):
             return None
-        if _relative(step, P) <= CONVERGED:
+        # A step can be small only because GMRES has stagnated, so the defect counts too.
+        size = max(_relative(step, P), _relative(defect, P))
+        if size <= CONVERGED or last <= size <= STALLED:
             return P
+        last = size
     return None
 
 
-def _newton_step(
-    solver: LyapunovSolver, term: Term, P: RealArray, residual: RealArray
-) -> RealArray:
-    """X in F'X + XF + term'(P)[X] + residual = 0, by GMRES on one Schur form of the loop F."""
+def _newton_step(solver: LyapunovSolver, term: Term, P: RealArray, defect: RealArray) -> RealArray:
+    """X in X - L(term'(P)[X]) = defect by GMRES, where L solves the loop's Lyapunov equation."""
     slope, scale = term.linearised(P), _scale(P)
 
     def apply(vector: RealArray) -> RealArray:
@@ -82,7 +83,7 @@ def _newton_step(
         return ((X - solver.solve(slope(X))) / scale).ravel()
 
     operator = LinearOperator((P.size, P.size), apply, dtype=float)
-    target = (solver.solve(residual) / scale).ravel()
+    target = (defect / scale).ravel()
     vector, _ = gmres(operator, target, rtol=KRYLOV_TOLERANCE, restart=KRYLOV_STEPS, maxiter=1)
     X = vector.reshape(P.shape) * scale
     return (X + X.T) / 2

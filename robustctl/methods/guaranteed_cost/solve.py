@@ -8,7 +8,7 @@ from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.certificate import rounding_allowance, violated_corner
 from robustctl.methods.guaranteed_cost.check import forced_shift
 from robustctl.methods.guaranteed_cost.equations import Family
-from robustctl.methods.guaranteed_cost.iteration import solve_equation
+from robustctl.methods.guaranteed_cost.iteration import solve_equation, solve_near
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import Attempt, GuaranteedCostResult, Witness
 from robustctl.methods.guaranteed_cost.tuning import Solution, tune
@@ -103,7 +103,8 @@ def _made_strict(
         if (margin := next(margins, None)) is None:
             raise NumericalError("a solution was found, but it is too ill-conditioned to prove")
         equation = family.with_margin(margin * allowance).equation(bound, found.deltas)
-        P = solve_equation(equation, effort, P)
+        near = solve_near(equation, P)
+        P = solve_equation(equation, effort) if near is None else near
     return P
 
 

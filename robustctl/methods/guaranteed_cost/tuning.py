@@ -1,21 +1,26 @@
-"""Choose each parameter's delta for the least tr P."""
+"""Choose each parameter's delta for the least tr P, by continuation where need be."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.equations import Family
-from robustctl.methods.guaranteed_cost.iteration import solve_equation
+from robustctl.methods.guaranteed_cost.iteration import solve_equation, solve_near
 from robustctl.methods.guaranteed_cost.problem import Bound
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
 
 # Where to look for a first solution, in octaves from the natural deltas.
-OCTAVES = (0, -1, 1, -2, 2, -0.5, 0.5, -3, 3, -1.5, 1.5, -4, 4, -6, 6, -8, 8, -12, -16, -24, -32)
-SCAN_STEPS = 17
-FINEST_OCTAVE = 1 / 256
+OCTAVES = (0, -2, 2, -4, 4, -8, 8, -16, -24)
+FIRST_FRACTIONS = (1.0, 2.0**-2, 2.0**-6, 2.0**-16)  # of the ranges' widths
+QUICK_STEPS = 2
+COARSE_STRIDES = (1.0, 1 / 4, 1 / 16)  # these and the next two are in octaves
+FINE_STRIDES = tuple(2.0**-k for k in range(-1, 9))
+LEAST_WIDENING = 1 / 512
+MAX_WIDENINGS = 40
 WORTHWHILE = 1e-7  # a relative fall in cost; without it delta would drift where cost is flat
 MAX_MOVES = 12  # for each stride
 
@@ -27,34 +32,68 @@ class Solution:
 
 
 def tune(family: Family, bound: Bound, effort: Effort) -> Solution:
+    """The best solution found for the whole box, or a NumericalError with the part that has one."""
+    nominal = solve_equation(family.centre, effort)
+    for fraction in FIRST_FRACTIONS:
+        if solution := _scan(family.scaled(fraction), bound, nominal, effort):
+            solution = _widen(family, bound, solution, fraction, effort)
+            return _improve(family, bound, solution, FINE_STRIDES, effort)
+    reason = "the time limit was reached" if effort.spent() else "no delta gave a solution"
+    raise NumericalError(reason)
+
+
+def _scan(family: Family, bound: Bound, nominal: RealArray, effort: Effort) -> Solution | None:
+    natural = family.natural_deltas(bound, nominal)
+    for octave in OCTAVES:
+        if effort.spent():
+            break
+        deltas = natural * 2.0**octave
+        with suppress(NumericalError):
+            P = solve_equation(family.equation(bound, deltas), effort, QUICK_STEPS)
+            return Solution(deltas, P)
+    return None
+
+
+def _widen(
+    family: Family, bound: Bound, solution: Solution, fraction: float, effort: Effort
+) -> Solution:
+    """Follow a solution from a `fraction` of the ranges to the whole, tuning on the way.
+
+    The deltas that work shrink to a point as the ranges near their limit; a scan would miss them.
+    """
+    octaves = 1.0
+    for _ in range(MAX_WIDENINGS):
+        if fraction == 1 or octaves < LEAST_WIDENING or effort.spent():
+            break
+        target = min(1.0, fraction * 2**octaves)
+        wider, deltas = family.scaled(target), solution.deltas
+        found = _follow(wider, bound, deltas, solution.P) or _follow(
+            wider, bound, deltas * target / fraction, solution.P
+        )
+        if found:
+            solution, fraction = _improve(wider, bound, found, COARSE_STRIDES, effort), target
+            octaves *= 1.5
+        else:
+            octaves = math.log2(target / fraction) / 3
+    if fraction < 1:
+        cause = "the time limit was reached" if effort.spent() else "the solution diverges"
+        raise NumericalError(f"{cause} at about {100 * fraction:.3g}% of the ranges' widths")
+    return solution
+
+
+def _improve(
+    family: Family, bound: Bound, best: Solution, strides: tuple[float, ...], effort: Effort
+) -> Solution:
     """A compass search in log delta, which needs no cost where there is no solution."""
-    best = _first_solution(family, bound, effort)
     count = len(best.deltas)
     directions = np.vstack([np.ones(count), np.eye(count)]) if count > 1 else np.ones((1, 1))
-    for stride in 2.0 ** np.arange(1, math.log2(FINEST_OCTAVE) - 1, -1):
+    for stride in strides:
         for direction in directions:
             for factors in (2 ** (stride * direction), 2 ** (-stride * direction)):
                 before, best = best, _descend(family, bound, best, factors, effort)
                 if best is not before:
                     break
     return best
-
-
-def _first_solution(family: Family, bound: Bound, effort: Effort) -> Solution:
-    natural = family.natural_deltas(bound, solve_equation(family.centre, effort))
-    reasons = []
-    for octave in OCTAVES:
-        deltas = natural * 2.0**octave
-        try:
-            P = solve_equation(family.equation(bound, deltas), effort, steps=SCAN_STEPS)
-            return Solution(deltas, P)
-        except NumericalError as error:
-            reasons.append(str(error))
-        if effort.spent():
-            raise NumericalError("the time limit was reached")
-    raise NumericalError(
-        f"none of {len(OCTAVES)} values of delta works; at the first, {reasons[0]}"
-    )
 
 
 def _descend(
@@ -64,12 +103,18 @@ def _descend(
     for _ in range(MAX_MOVES):
         if effort.spent():
             break
-        deltas = best.deltas * factors
-        try:
-            P = solve_equation(family.equation(bound, deltas), effort, best.P, steps=2)
-        except NumericalError:
+        found = _follow(family, bound, best.deltas * factors, best.P)
+        if not (found and np.trace(found.P) < (1 - WORTHWHILE) * np.trace(best.P)):
             break
-        if not np.trace(P) < (1 - WORTHWHILE) * np.trace(best.P):
-            break
-        best = Solution(deltas, P)
+        best = found
     return best
+
+
+def _follow(family: Family, bound: Bound, deltas: RealArray, near: RealArray) -> Solution | None:
+    equation = family.equation(bound, deltas)
+    P = solve_near(equation, near)
+    if P is None and not equation.term:
+        # Near its best delta this equation has almost a double root, which defeats Newton.
+        with suppress(NumericalError):
+            P = solve_equation(equation, Effort())
+    return None if P is None else Solution(deltas, P)
