@@ -28,7 +28,7 @@ _HEADINGS = {
     "rad": "rad|radians?",
     "gain": "v/v|linear|abs",
 }
-_COLUMNS = (*_HEADINGS, "skip")
+_COLUMNS = ("hz", "rad/s", "gain", "db", "deg", "rad", "re", "im", "skip")
 _QUANTITIES = {
     "frequency": ("hz", "rad/s"),
     "magnitude or real part": ("gain", "db", "re"),
@@ -181,4 +181,5 @@ def _response(data: dict[str, RealArray]) -> ComplexArray:
     if "re" in data:
         return data["re"] + 1j * data["im"]
     magnitude = data["gain"] if "gain" in data else 10 ** (data["db"] / 20)
-    return magnitude * np.exp(1j * (data["rad"] if "rad" in data else np.radians(data["deg"])))
+    phase = data["rad"] if "rad" in data else np.radians(data["deg"])
+    return np.asarray(magnitude * np.exp(1j * phase), dtype=complex)

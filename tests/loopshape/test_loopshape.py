@@ -68,6 +68,7 @@ def test_published_infeasible_rows(points):
     assert "only the linearisation" in document["message"]
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_integrator_design_is_the_optimum_of_the_whole_cone_programme():
     import cvxpy as cp
 
@@ -130,6 +131,15 @@ def test_encirclements_of_an_unstable_measured_plant():
     result = solved("loopshape", pi_problem(plant, "(4*s+2)/(s*(s-1))"))
     assert result["parameters"] == pytest.approx([4, 2])
     assert solve("loopshape", pi_problem(plant, "1/s"))["status"] == "failed"
+
+
+def test_barely_resolved_resonance_leaves_stability_undecided():
+    # The loop is unstable, but the samples on either side of 1 rad/s do not encircle -1.
+    omega = np.concatenate([np.geomspace(0.01, 0.9985, 200), np.geomspace(1.0015, 100, 200)])
+    plant = measured(lambda s: 0.003 / ((s**2 + 0.001 * s + 1) * (s + 1)), omega)
+    problem = pi_problem(plant, "0.003/((s^2+0.001*s+1)*(s+1))", 0.01)
+    document = solve("loopshape", problem, "structure.basis=[1]")
+    assert (document["status"], document["result"]["stable"]) == ("inconclusive", None)
 
 
 def test_random_designs_hold_on_the_true_plant():

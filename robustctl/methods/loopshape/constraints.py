@@ -69,7 +69,7 @@ def impulse_response(X: ComplexArray, top: float) -> tuple[RealArray, RealArray]
     The second half of the transform's period stands for negative time, and is left out.
     """
     period = np.pi / top
-    return period * np.arange(len(X)), np.fft.irfft(X, axis=0)[: len(X)] / period
+    return period * np.arange(len(X), dtype=float), np.fft.irfft(X, axis=0)[: len(X)] / period
 
 
 def _half_planes(

@@ -1,6 +1,7 @@
 """Least squares under very many constraints, of which the solver sees only those that matter."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from robustctl.systems.arrays import ComplexArray, RealArray
 MAX_ROUNDS = 200
 CUTS_PER_BLOCK = 20
 BACK_OFF = 1e-8  # rows are tightened by this, so that the solver's own error leaves them met
-SOLVER_TOLERANCE = 1e-11
+MAX_BACK_OFF = 1e-5
+SOLVER_TOLERANCES = (1e-11, 1e-9, 1e-7)  # the next is tried when the solver stalls
 DEPENDENT = 1e12  # the condition number at which the basis no longer determines the parameters
 
 
@@ -39,7 +41,7 @@ def compress(columns: ComplexArray, target: ComplexArray) -> Fit:
     """Reduce |columns x - target|^2 over real x to a triangle, by QR."""
     count = columns.shape[1]
     system = np.column_stack([columns, target])
-    R = np.linalg.qr(np.vstack([system.real, system.imag]), mode="r")
+    R = np.asarray(np.linalg.qr(np.vstack([system.real, system.imag]), mode="r"))
     sizes = np.linalg.norm(R[:, :count], axis=0)
     if len(R) < count or not sizes.all() or np.linalg.cond(R[:, :count] / sizes) > DEPENDENT:
         raise ProblemError(
@@ -54,19 +56,21 @@ def compress(columns: ComplexArray, target: ComplexArray) -> Fit:
 
 def minimise(fit: Fit, constraints: Constraints, effort: Effort) -> Search:
     """Add the worst violated rows and solve again. An optimum that violates none is the optimum."""
-    x = fit.best
+    x, back_off = fit.best, BACK_OFF
     cuts: list[Conflict] = []
     for _ in range(MAX_ROUNDS):
         violated = _violated(constraints, x)
         if not violated:
             return Search(x, feasible=True)
         fresh = [cut for cut in violated if cut not in cuts]
-        if not fresh or effort.spent():
+        if not fresh:
+            back_off *= 10
+        if back_off > MAX_BACK_OFF or effort.spent():
             break
         cuts += fresh
         effort.progress(f"solving with {len(cuts)} constraints")
         A, b = stacked(constraints, cuts)
-        z = _nearest_point(A @ fit.T, b - BACK_OFF * (1 + np.abs(b)) - A @ fit.best)
+        z = _nearest_point(A @ fit.T, b - back_off * (1 + np.abs(b)) - A @ fit.best)
         if z is None:
             return Search(x, conflicts=_farkas(constraints, cuts))
         x = fit.best + fit.T @ z
@@ -93,15 +97,15 @@ def _nearest_point(A: RealArray, b: RealArray) -> RealArray | None:
     scale = np.max(-b / lengths)
     z = cp.Variable(A.shape[1])
     rows = (A / lengths[:, None]) @ z <= b / lengths / scale
-    tolerances = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), SOLVER_TOLERANCE)
-    try:
-        with warnings.catch_warnings():
+    for tolerance in SOLVER_TOLERANCES:
+        options = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance)
+        with warnings.catch_warnings(), suppress(cp.SolverError):
             # An inaccurate answer is harmless: every row is evaluated again at it.
             warnings.simplefilter("ignore")
-            cp.Problem(cp.Minimize(cp.sum_squares(z)), [rows]).solve(cp.CLARABEL, **tolerances)
-    except cp.SolverError:
-        return None
-    return None if z.value is None else scale * z.value
+            cp.Problem(cp.Minimize(cp.sum_squares(z)), [rows]).solve(cp.CLARABEL, **options)
+        if z.value is not None:
+            return scale * z.value
+    return None
 
 
 def _farkas(constraints: Constraints, cuts: list[Conflict]) -> tuple[Conflict, ...]:

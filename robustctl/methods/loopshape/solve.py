@@ -58,7 +58,7 @@ def _objection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Stat
         if isinstance(problem.plant, MeasuredPlant):
             reason = (
                 "to count encirclements, the samples must start on the low-frequency asymptote, "
-                "follow 1 + L in steps under 90 degrees, end with |L| < 1, and agree with "
+                "resolve each resonance and each turn about -1, end with |L| < 1, and agree with "
                 "unstable_poles and integrators"
             )
         return Status.INCONCLUSIVE, f"The stability of the loop is not established: {reason}."
@@ -82,7 +82,9 @@ def _success(problem: LoopshapeProblem, result: LoopshapeResult) -> str:
     measured = isinstance(problem.plant, MeasuredPlant)
     stable = "The loop is stable" + (" by the Nyquist count on the samples" if measured else "")
     if problem.envelope is None:
-        only = ", but not at all frequencies" if _excess(result) else ""
+        peak, only = result.model_peak, ""
+        if peak and peak.value > LIMIT:
+            only = f", but elsewhere it reaches {peak.value:.7g}"
         return f"{stable}, and |W S| <= 1 at the samples {band}{only}."
     proviso = ", if its impulse response keeps within the envelope" if measured else ""
     return f"{stable}, and |W S| <= 1 at and between the samples {band}{proviso}."

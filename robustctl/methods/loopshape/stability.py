@@ -17,6 +17,7 @@ CLEAR_PHASE = 1e-7  # in turns: a crossover nearer than this to -1 is undecided
 LARGEST_TURN = np.pi / 2  # of 1 + L between samples, beyond which its direction is in doubt
 SETTLED_PHASE = np.pi / 3  # how far the first sample may be from its low-frequency asymptote
 SETTLED_SLOPE = 1.0  # the same for the magnitude, in decades per decade
+LARGEST_BULGE = 20.0  # in chords; noise, too, can turn a small L by half a circle
 EXTENSION = np.geomspace(1e-12, 1, 600, endpoint=False)
 WHOLE_COUNT = 0.1  # how near to a whole number a count of poles must come
 
@@ -85,12 +86,23 @@ def _stable_by_samples(plant: MeasuredPlant, K: StateSpace, integrators: int) ->
     omega, G = extended
     L = response(K, omega) * G
     steps = np.angle(np.append(1 + L[1:], 1) / (1 + L))
-    if not (abs(L[-1]) < 1 and (np.abs(steps) <= LARGEST_TURN).all()):
+    if not (abs(L[-1]) < 1 and (np.abs(steps) <= LARGEST_TURN).all() and _arcs_are_clear(L)):
         return None
     count = plant.unstable_poles + integrators / 2 - steps.sum() / np.pi
     if abs(count - round(count)) > WHOLE_COUNT or round(count) < 0:
         return None
     return bool(round(count) == 0)
+
+
+def _arcs_are_clear(L: ComplexArray) -> bool:
+    """Whether -1 is well out of the reach of a resonance that the samples barely resolve.
+
+    A mode traces a circle through 0. Where L turns by phi between two samples, that circle
+    bulges from their chord by tan(phi / 2) / 2 of its length. Twice as much is allowed for.
+    """
+    turns = np.abs(np.angle(L[1:] * L[:-1].conj()))
+    bulges = np.abs(np.diff(L)) * np.minimum(np.tan(turns / 2), LARGEST_BULGE)
+    return bool((bulges < np.minimum(np.abs(1 + L[1:]), np.abs(1 + L[:-1]))).all())
 
 
 def _extended_to_zero(plant: MeasuredPlant) -> tuple[RealArray, ComplexArray] | None:
