@@ -138,3 +138,10 @@ def test_report_gives_the_law_and_the_expanded_ranges():
 )
 def test_what_four_plants_cannot_prove_is_refused(problem, overrides, says):
     assert says in refusal(METHOD, problem, *overrides)
+
+
+@pytest.mark.parametrize("speed", [1e-3, 1e3])
+def test_an_unstable_lag_is_stabilised_at_any_speed(speed):
+    den = [1, 3 * speed, [2 * speed**2, 3 * speed**2], -(speed**3)]
+    [[gain]] = solved(METHOD, {"plant": {"num": [1], "den": den}})["gain"]
+    assert -7 < gain / speed**3 < -1

@@ -4,13 +4,15 @@ import numpy as np
 
 from robustctl.methods.kharitonov_sof.objective import Objective, Point
 from robustctl.methods.outcome import Effort
-from robustctl.systems.arrays import RealArray
+from robustctl.systems.arrays import EPS, RealArray
 
 _SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
-_COST_NOISE = 1e-11  # relative; below this only the slope can tell whether a step helped
+_COST_NOISE = 1e-8  # relative; below this only the slope can tell whether a step helped
 _LINE_TRIALS = 60
+_NARROW_BRACKET = 0.01
 _IDLE_STEPS = 8
+_IDLE_SAVING = 1e-10  # relative to the cost
 
 
 def descend(
@@ -20,11 +22,12 @@ def descend(
 
     Starting from the objective's own metric makes the path independent of the units of u and y.
     """
-    H, fresh, idle = objective.metric(point), True, 0
+    H, fresh, idle, least = objective.metric(point), True, 0, point.cost
     for _ in range(steps):
         g = point.gradient.ravel()
-        goal = 2 * tolerance**2 * point.cost
-        if g @ H @ g <= goal and g @ objective.metric(point) @ g <= goal:
+        goal, promise = 2 * tolerance**2 * point.cost, g @ H @ g
+        # Where control is cheap the metric overstates what is left, so BFGS may overrule it.
+        if promise <= goal * (1 if g @ objective.metric(point) @ g <= goal else tolerance**2):
             break
         if idle >= _IDLE_STEPS or effort.spent():
             break
@@ -35,7 +38,8 @@ def descend(
             H, fresh = objective.metric(point), True
             continue
         H = _updated(H, (reached.F - point.F).ravel(), reached.gradient.ravel() - g)
-        idle = idle + 1 if reached.cost >= point.cost * (1 - _COST_NOISE) else 0
+        idle = idle + 1 if reached.cost >= least * (1 - _IDLE_SAVING) else 0
+        least = min(least, reached.cost)
         point, fresh = reached, False
     return point
 
@@ -64,6 +68,8 @@ def _line_search(objective: Objective, start: Point, direction: RealArray) -> Po
             return trial
         else:
             low, best = length, trial
+        if low > (1 - _NARROW_BRACKET) * high or -slope * high < EPS * start.cost:
+            break
         length = 4 * low if high == np.inf else (low + high) / 2 if low else high / 4
     return best
 

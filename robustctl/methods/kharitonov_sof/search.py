@@ -12,14 +12,14 @@ from robustctl.systems.arrays import RealArray
 
 STARTS = 5
 STARTS_WHILE_UNSTABLE = 10
-_FINAL_RESIDUAL, _FINAL_STEPS = 1e-9, 3000
+_FINAL_RESIDUAL, _FINAL_STEPS = 1e-8, 3000
 _SHIFTED_RESIDUAL, _SHIFTED_STEPS = 1e-2, 40
 _SHIFTS = 80
 _FIRST_GAP = 0.1  # between the shift and the poles, relative to the plant's speed
-_LEAST_GAP = 1e-7  # relative to the distance still to go
+_LEAST_GAP = 1e-4  # relative to the distance still to go
 _GAP_KEPT = 0.3
 _CLEARLY_STABLE = 1e-3  # relative to the gap
-_START_DECADES = (-2.0, 1.0)
+_START_DECADES = (-2.0, 0.5)
 
 
 def search(objective: Objective, effort: Effort) -> RealArray:
@@ -44,10 +44,13 @@ def search(objective: Objective, effort: Effort) -> RealArray:
 
 
 def _reach(objective: Objective, speed: float) -> RealArray:
-    """For each entry of the gain, the size at which it rivals the plant's own dynamics."""
+    """For each entry of the gain, the size that gives a loop gain near 1 at the plant's speed."""
     plant = objective.plants[0]
-    strength = np.outer(np.linalg.norm(plant.B, axis=0), np.linalg.norm(plant.C, axis=1))
-    return speed / np.where(strength > 0, strength, np.inf)
+    resolvent = np.linalg.solve(2 * speed * np.eye(plant.order) - plant.A, plant.B)
+    paths = np.abs(plant.C @ resolvent).T
+    # Row and column sizes, since a single path may be all but absent.
+    strength = np.outer(paths.max(axis=1), paths.max(axis=0))
+    return paths.max() / np.where(strength > 0, strength, np.inf)
 
 
 def _stabilised(objective: Objective, F: RealArray, speed: float, effort: Effort) -> RealArray:

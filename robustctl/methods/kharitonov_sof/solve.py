@@ -45,7 +45,7 @@ def solve(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
 def _around_feedthrough(F: RealArray, D: RealArray) -> RealArray:
     """The K for which u = K (C x + D u) is u = F C x."""
     try:
-        return np.linalg.solve(np.eye(len(F)) + F @ D, F)
+        return np.asarray(np.linalg.solve(np.eye(len(F)) + F @ D, F), dtype=float)
     except np.linalg.LinAlgError:
         raise NumericalError("the feedthrough makes the best gain infinite") from None
 
