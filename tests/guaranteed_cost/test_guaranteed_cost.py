@@ -96,11 +96,14 @@ def test_badly_scaled_designs_hold_at_sampled_parameters(seed):
 
 def test_failure_is_claimed_only_with_a_witness():
     assert solve(METHOD, UNREACHABLE)["result"]["witness"]["parameters"] == {"q": 2}
-    assert solve(METHOD, UNREACHABLE, "parameters.q.range=[-1, 1]")["status"] == "failed"
+    assert (
+        solve(METHOD, UNREACHABLE, "parameters.q.range=[-1, 1]", f"bound={BOUNDS[1]}")["status"]
+        == "failed"
+    )
     narrow = ("parameters.q.range=[-0.9, 0.9]", "bound=kosmidou-bertrand")
     assert solved(METHOD, UNREACHABLE, *narrow)["delta"] == pytest.approx(0.9, rel=0.02)
     assert solve(METHOD, UNREACHABLE, *narrow, "delta=3")["status"] == "failed"
-    diverging = solve(METHOD, UNREACHABLE, *narrow, "delta=0.2")
+    diverging = solve(METHOD, UNREACHABLE, *narrow, "delta=0.05")
     assert diverging["status"] == "inconclusive"
     assert "diverges" in diverging["message"]
 

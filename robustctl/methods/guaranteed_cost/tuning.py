@@ -14,7 +14,12 @@ from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
 
 # Where to look for a first solution, in octaves from the natural deltas.
-OCTAVES = (0, -2, 2, -4, 4, -8, 8, -16, -24)
+OCTAVES = {
+    # Far from them the cost is so large that Newton's method cannot find the way back.
+    Bound.KOSMIDOU_BERTRAND: (0, -2, 2, -5, 5),
+    # A smaller delta asks only for more gain, and one Riccati equation settles each.
+    Bound.PETERSEN_HOLLOT: (0, -2, 2, -4, 4, -8, 8, -12, -16, -24),
+}
 FIRST_FRACTIONS = (1.0, 2.0**-2, 2.0**-6, 2.0**-16)  # of the ranges' widths
 QUICK_STEPS = 2
 COARSE_STRIDES = (1.0, 1 / 4, 1 / 16)  # these and the next two are in octaves
@@ -44,7 +49,7 @@ def tune(family: Family, bound: Bound, effort: Effort) -> Solution:
 
 def _scan(family: Family, bound: Bound, nominal: RealArray, effort: Effort) -> Solution | None:
     natural = family.natural_deltas(bound, nominal)
-    for octave in OCTAVES:
+    for octave in OCTAVES[bound]:
         if effort.spent():
             break
         deltas = natural * 2.0**octave
@@ -67,10 +72,9 @@ def _widen(
             break
         target = min(1.0, fraction * 2**octaves)
         wider, deltas = family.scaled(target), solution.deltas
-        found = _follow(wider, bound, deltas, solution.P) or _follow(
-            wider, bound, deltas * target / fraction, solution.P
-        )
-        if found:
+        guesses = (deltas * factor for factor in (target / fraction, 1, 1 / 2))
+        followed = (_follow(wider, bound, guess, solution.P) for guess in guesses)
+        if found := next(filter(None, followed), None):
             solution, fraction = _improve(wider, bound, found, COARSE_STRIDES, effort), target
             octaves *= 1.5
         else:
