@@ -11,6 +11,7 @@ import numpy as np
 
 from robustctl.methods.outcome import Check, Status
 from robustctl.systems.interconnect import Controller
+from robustctl.systems.precise import transfer_coefficients
 
 FORMAT = 1
 
@@ -59,8 +60,6 @@ def _controller(controller: Controller) -> dict[str, Any]:
     K = controller.system
     keys = {"A": K.A, "B": K.B, "C": K.C, "D": K.D, "feedback": controller.feedback, "dt": K.dt}
     if K.D.size == 1:
-        from robustctl.systems.precise import transfer_coefficients
-
         num, den = transfer_coefficients(K)
         if np.isfinite(num).all() and np.isfinite(den).all():
             keys |= {"num": num, "den": den}

@@ -10,6 +10,7 @@ from robustctl.methods.outcome import Bracket
 from robustctl.report.content import Section
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.interconnect import Controller
+from robustctl.systems.precise import transfer_coefficients
 
 DIGITS = 6
 _MOST_STATES_SHOWN = 6
@@ -106,8 +107,6 @@ def controller_section(controller: Controller, measured: str = "y") -> Section:
     elif K.order > _MOST_STATES_SHOWN:
         formulas.append(f"{name} has {K.order} states: see the JSON result")
     elif K.D.size == 1:
-        from robustctl.systems.precise import transfer_coefficients
-
         formulas.append(f"{name} = {ratio(*transfer_coefficients(K), variable)}")
     else:
         formulas.append(f"{name} = C ({variable}I - A)^-1 B + D")

@@ -1,7 +1,7 @@
 """Matrix products and solves that survive heavy cancellation, at the speed of a few BLAS calls."""
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+import scipy
 
 SLICES = 5
 REFINEMENTS = 2
@@ -39,11 +39,11 @@ def product_and_remainder(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.
 
 def solve_product(T: np.ndarray, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """T^-1 X Y, with small entries accurate beside large ones. T is far from singular."""
-    factors = lu_factor(T)
-    solution = lu_solve(factors, X @ Y)
+    factors = scipy.linalg.lu_factor(T)
+    solution = scipy.linalg.lu_solve(factors, X @ Y)
     for _ in range(REFINEMENTS):
         residual = product(np.hstack([X, T]), np.vstack([Y, -solution]))
-        solution = solution + lu_solve(factors, residual)
+        solution = solution + scipy.linalg.lu_solve(factors, residual)
     return solution
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, block_diag, get_lapack_funcs, schur, solve_sylvester
+import scipy
 
 from robustctl.errors import NumericalError
 from robustctl.systems.arrays import EPS, RealArray
@@ -33,7 +33,9 @@ class Dynamics:
     def transformed(self, T: np.ndarray) -> "Dynamics":
         """The same transfer function in the states T^-1 x, each entry accurately rounded."""
         n, m = self.B.shape
-        mapped = solve_product(T, np.hstack([self.A, self.B]), block_diag(T, np.eye(m)))
+        mapped = solve_product(
+            T, np.hstack([self.A, self.B]), scipy.linalg.block_diag(T, np.eye(m))
+        )
         return Dynamics(mapped[:, :n], mapped[:, n:], product(self.C, T))
 
     def scaled(self) -> "Dynamics":
@@ -64,7 +66,7 @@ class Dynamics:
         points = np.exp(1j) * np.array([sizes.min(), np.median(sizes), sizes.max()])
         try:
             states = np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, self.B)
-        except LinAlgError:
+        except np.linalg.LinAlgError:
             return 0.0
         return float(np.abs(self.C @ states).max())
 
@@ -82,7 +84,7 @@ def state_scales(A: np.ndarray) -> RealArray:
     if not A.size:
         return np.ones(0)
     require_finite(A)
-    return get_lapack_funcs("gebal", (A,))(A, scale=1, permute=0)[3]
+    return scipy.linalg.get_lapack_funcs("gebal", (A,))(A, scale=1, permute=0)[3]
 
 
 def joined(blocks: list[Dynamics]) -> Dynamics:
@@ -90,7 +92,7 @@ def joined(blocks: list[Dynamics]) -> Dynamics:
     if len(blocks) == 1:
         return blocks[0]
     return Dynamics(
-        block_diag(*(block.A for block in blocks)),
+        scipy.linalg.block_diag(*(block.A for block in blocks)),
         np.vstack([block.B for block in blocks]),
         np.hstack([block.C for block in blocks]),
     )
@@ -139,14 +141,14 @@ def _ordered_schur(
     if not A.size:
         return A, A, 0
     try:
-        return schur(A, sort=lambda real, imag=0.0: chosen(real + 1j * imag))
-    except LinAlgError as error:
+        return scipy.linalg.schur(A, sort=lambda real, imag=0.0: chosen(real + 1j * imag))
+    except np.linalg.LinAlgError as error:
         raise NumericalError("the poles are too sensitive to be put in order") from error
 
 
 def _coupling(A: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     """The X for which the similarity I + X clears the block A[rows, columns]."""
-    X = solve_sylvester(A[rows, rows], -A[columns, columns], -A[rows, columns])
+    X = scipy.linalg.solve_sylvester(A[rows, rows], -A[columns, columns], -A[rows, columns])
     if not np.abs(X).max() < LARGEST_COUPLING:
         raise NumericalError("two groups of poles are too strongly coupled to be separated")
     return X

@@ -14,6 +14,7 @@ from robustctl.systems.expression import Expression
 from robustctl.systems.interconnect import series
 from robustctl.systems.matrix import ExpressionMatrix
 from robustctl.systems.parameters import Parameter, nominal_values
+from robustctl.systems.precise import transfer_coefficients
 from robustctl.systems.rational import rational
 from robustctl.systems.realisation import Coefficients, realise
 from robustctl.systems.statespace import StateSpace, require_conforming
@@ -143,8 +144,6 @@ class Model:
                 f"one input and one output are needed, not {self.inputs} and {self.outputs}"
             )
         if isinstance(self.form, StateForm) or self.zoh:
-            from robustctl.systems.precise import transfer_coefficients
-
             num, den = transfer_coefficients(self.state_space(values))
             return Transfer(num, den, self.dt)
         top, bottom = self.form.coefficients(self._completed(values))[0][0]

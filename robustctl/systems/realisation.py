@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from robustctl.errors import ProblemError
@@ -32,8 +33,6 @@ def realise(
     entries: Sequence[Sequence[tuple[Coefficients, Coefficients]]], dt: float | None
 ) -> StateSpace:
     """Realise a matrix whose entries are pairs of numerator and denominator."""
-    from scipy.linalg import block_diag
-
     D = np.zeros((len(entries), len(entries[0])))
     visible: list[_Entry] = []
     hidden: list[_Entry] = []
@@ -53,7 +52,7 @@ def realise(
     parts = [_minimal(group, D.shape) for group in _sharing_poles(visible)]
     parts += [_companion(entry, D.shape) for entry in hidden]
     A, B, C = ([part[index].astype(float) for part in parts] for index in range(3))
-    return _equilibrated(StateSpace(block_diag(*A), np.vstack(B), np.hstack(C), D, dt))
+    return _equilibrated(StateSpace(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), D, dt))
 
 
 def _trimmed(polynomial: Coefficients) -> Coefficients:
@@ -102,13 +101,11 @@ def _companion(entry: _Entry, shape: tuple[int, ...]) -> tuple[Exact, Exact, Exa
 
 
 def _minimal(group: list[_Entry], shape: tuple[int, ...]) -> tuple[Exact, Exact, Exact]:
-    from scipy.linalg import block_diag
-
     parts = [_companion(entry, shape) for entry in group]
     if len(parts) == 1:
         return parts[0]
     blocks, inputs, outputs = zip(*parts, strict=True)
-    A, B, C = _observable(block_diag(*blocks), np.vstack(inputs), np.hstack(outputs))
+    A, B, C = _observable(scipy.linalg.block_diag(*blocks), np.vstack(inputs), np.hstack(outputs))
     A, C, B = _observable(A.T, C.T, B.T)
     return A.T, B.T, C.T
 
@@ -134,15 +131,13 @@ def _observable(A: Exact, B: Exact, C: Exact) -> tuple[Exact, Exact, Exact]:
 
 def _equilibrated(system: StateSpace) -> StateSpace:
     """Rescale the states by powers of two: a companion form can span many decades."""
-    from scipy.linalg import matrix_balance
-
     n = system.order
     bordered = np.zeros((n + 1, n + 1))
     bordered[:n, :n] = system.A
     bordered[:n, n] = np.abs(system.B).sum(axis=1)
     bordered[n, :n] = np.abs(system.C).sum(axis=0)
     with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it then ignores.
-        scales = matrix_balance(bordered, permute=False, separate=True)[1][0]
+        scales = scipy.linalg.matrix_balance(bordered, permute=False, separate=True)[1][0]
     T = scales[:n] / scales[n]
     A, B, C = system.A * T / T[:, None], system.B / T[:, None], system.C * T
     return StateSpace(A, B, C, system.D, system.dt)

@@ -1,7 +1,7 @@
 """Evaluate C (sI - A)^-1 B at many points s at once, accurately and in bounded memory."""
 
 import numpy as np
-from scipy.linalg import rsf2csf, schur
+import scipy
 
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
 from robustctl.systems.conditioning import Dynamics, joined, time_scales
@@ -13,7 +13,11 @@ NEAR_POLE = 1e-7  # relative distance; a double pole is computed only to sqrt(ep
 
 def complex_schur(A: np.ndarray) -> tuple[ComplexArray, ComplexArray]:
     """Upper triangular T and unitary Z with A = Z T Z*."""
-    return schur(A) if np.iscomplexobj(A) else rsf2csf(*schur(A))
+    return (
+        scipy.linalg.schur(A)
+        if np.iscomplexobj(A)
+        else scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+    )
 
 
 class Resolvent:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from robustctl.errors import ProblemError
@@ -75,10 +76,10 @@ class StateSpace:
 
     def sampled(self, dt: float) -> "StateSpace":
         """The exact discrete model behind a zero-order hold."""
-        from scipy.linalg import expm
-
         n = self.order
-        held = expm(dt * np.block([[self.A, self.B], [np.zeros((self.inputs, n + self.inputs))]]))
+        held = scipy.linalg.expm(
+            dt * np.block([[self.A, self.B], [np.zeros((self.inputs, n + self.inputs))]])
+        )
         return StateSpace(held[:n, :n], held[:n, n:], self.C, self.D, dt)
 
 
