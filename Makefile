@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/robustctl margin problems/margin/satellite.yaml
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ import numpy as np
 from robustctl import __version__
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.methods.outcome import Check, Effort, Outcome, Status
-from robustctl.registry import Method, Stages
+from robustctl.registry import METHODS, Method, Stages
 from robustctl.report import folder
 from robustctl.report.content import Section, Table
 from robustctl.report.document import Document, plain
@@ -40,12 +40,32 @@ class Run:
     def tables(self) -> Sequence[Table]:
         return self.stages.tables(self.problem, self.result) if self.stages else ()
 
-    def save(self, out: Path) -> None:
-        texts = {f"{table.name}.csv": folder.csv_text(table) for table in self.tables()}
-        texts[folder.REPORT] = plain_text(layout(self.document, self.sections()))
-        provenance = self.document.provenance | {"files": [folder.RESULT, *texts]}
-        texts[folder.RESULT] = replace(self.document, provenance=provenance).to_json() + "\n"
-        folder.write_files(out, {name: t.encode(errors="replace") for name, t in texts.items()})
+    def images(self) -> dict[str, bytes]:
+        from robustctl.report.plots.figure import images
+
+        if self.stages is None:
+            return {}
+        return images(METHODS[self.document.method].plots(self.problem, self.result))
+
+    def save(self, out: Path, plot: bool = False) -> "Run":
+        """Write the output folder, and return the run as it was stored."""
+        files: dict[str, bytes] = {}
+        warnings = self.document.warnings
+        try:
+            with np.errstate(all="ignore"):
+                files |= {f"{table.name}.csv": folder.csv_bytes(table) for table in self.tables()}
+                files |= self.images() if plot else {}
+        except Exception as error:  # A checked result must not be lost for want of a curve.
+            if os.environ.get("ROBUSTCTL_DEBUG"):
+                raise
+            warnings += (f"Some tables or plots could not be made: {error!r}.",)
+        provenance = self.document.provenance | {"files": [folder.RESULT, folder.REPORT, *files]}
+        document = replace(self.document, warnings=warnings, provenance=provenance)
+        report = plain_text(layout(document, self.sections()))
+        files[folder.REPORT] = report.encode(errors="replace")
+        files[folder.RESULT] = f"{document.to_json()}\n".encode()
+        folder.write_files(out, files)
+        return replace(self, document=document)
 
 
 def run_problem(method: Method, read: Callable[[], Source], effort: Effort | None = None) -> Run:

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from robustctl.methods.outcome import Check, Effort, Outcome, Status
     from robustctl.report.content import Section, Table
+    from robustctl.report.plots.figure import Plot
     from robustctl.spec.problem import ProblemSpec
 
 
@@ -25,17 +27,26 @@ class Method:
     name: str
     summary: str
 
+    @property
+    def module(self) -> str:
+        return self.name.replace("-", "_")
+
     def load(self) -> Stages:
         """Import the method's modules, which are named after it. A run pays for one method."""
-        module = self.name.replace("-", "_")
-        report = import_module(f"robustctl.report.{module}")
+        report = import_module(f"robustctl.report.{self.module}")
         return Stages(
-            schema=import_module(f"robustctl.spec.{module}").Schema,
-            solve=import_module(f"robustctl.methods.{module}.solve").solve,
-            check=import_module(f"robustctl.methods.{module}.check").check,
+            schema=import_module(f"robustctl.spec.{self.module}").Schema,
+            solve=import_module(f"robustctl.methods.{self.module}.solve").solve,
+            check=import_module(f"robustctl.methods.{self.module}.check").check,
             describe=report.describe,
             tables=report.tables,
         )
+
+    def plots(self, problem: Any, result: Any) -> Sequence["Plot"]:
+        """Apart from `load`, as only a run that plots should wait for matplotlib."""
+        if find_spec(f"robustctl.report.plots.{self.module}") is None:
+            return ()
+        return import_module(f"robustctl.report.plots.{self.module}").plots(problem, result)
 
 
 METHODS = {

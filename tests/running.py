@@ -48,3 +48,8 @@ def refusal(method, problem, *overrides):
 
 def report(method, problem, *overrides):
     return _run(method, problem, overrides).stdout
+
+
+def saved(method, problem, folder, *overrides):
+    """The result document of a run whose tables and plots are written to `folder`."""
+    return json.loads(_run(method, problem, overrides, "--json", "--plot", "--out", folder).stdout)

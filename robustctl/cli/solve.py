@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from robustctl.spec.source import Source
 
 EXIT_CODES = {"ok": 0, "failed": 1, "error": 2, "inconclusive": 3}
+DEFAULT_OUT = Path("out")
 EXAMPLES = Path(__file__).parent / "examples"
 
 
@@ -37,6 +38,9 @@ class MethodCommand(click.Command):
                     help="Write result.json, report.txt and CSV tables here.",
                 ),
                 click.Option(
+                    ["--plot"], is_flag=True, help="Add SVG and PNG plots to --out (default: out)."
+                ),
+                click.Option(
                     ["--set", "overrides"],
                     multiple=True,
                     metavar="KEY.PATH=VALUE",
@@ -51,7 +55,13 @@ class MethodCommand(click.Command):
         formatter.write(f"\nA complete problem:\n\n{textwrap.indent(example, '  ')}")
 
     def solve(
-        self, problem: str, as_json: bool, out: Path | None, overrides: tuple[str, ...], quiet: bool
+        self,
+        problem: str,
+        as_json: bool,
+        out: Path | None,
+        plot: bool,
+        overrides: tuple[str, ...],
+        quiet: bool,
     ) -> None:
         # Imported here so that --help does not wait for NumPy.
         from robustctl.methods.outcome import Status
@@ -60,13 +70,14 @@ class MethodCommand(click.Command):
         from robustctl.report.folder import prepare
         from robustctl.report.text import layout
 
+        out = out or (DEFAULT_OUT if plot else None)
         try:
             if out:
                 prepare(out)
             with watched(quiet) as effort:
                 run = run_problem(self.method, lambda: _read(problem, overrides), effort)
             if out:
-                run.save(out)
+                run = run.save(out, plot)
         except OSError as error:
             message = f"--out {out}: cannot write there: {error.strerror}"
             run = Run(Document(self.method.name, Status.ERROR, message))

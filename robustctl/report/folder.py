@@ -69,12 +69,12 @@ def _files_of(document: Mapping[str, Any]) -> list[str]:
     return [name for name in listed if isinstance(name, str) and Path(name).name == name]
 
 
-def csv_text(table: Table) -> str:
+def csv_bytes(table: Table) -> bytes:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, table.columns))
     writer.writerows(map(_inert, row) for row in zip(*table.columns.values(), strict=True))
-    return stream.getvalue()
+    return stream.getvalue().encode(errors="replace")
 
 
 def _inert(cell: Any) -> Any:

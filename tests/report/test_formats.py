@@ -6,7 +6,7 @@ import pytest
 from robustctl.methods.outcome import Status
 from robustctl.report.content import Table
 from robustctl.report.document import Document
-from robustctl.report.folder import csv_text
+from robustctl.report.folder import csv_bytes
 from robustctl.report.formats import at_least, at_most, controller_section, polynomial
 from robustctl.systems.interconnect import Controller
 from tests.models import model
@@ -41,4 +41,4 @@ def test_the_document_is_strict_json():
 
 def test_csv_keeps_every_digit_and_defuses_formulas():
     table = Table("t", {"x": np.array([-1 / 3]), "name": ["=1+1"]})
-    assert csv_text(table) == "x,name\n-0.3333333333333333,'=1+1\n"
+    assert csv_bytes(table) == b"x,name\n-0.3333333333333333,'=1+1\n"

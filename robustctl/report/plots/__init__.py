@@ -1,0 +1,1 @@
+"""A module of plots per method, drawn without a display."""
