@@ -41,7 +41,7 @@ def margin(family: Family, ball: Ball, effort: Effort) -> Margin:
         octave = central_octave(rows[0])
         equations = crossing_equations(rows, octave)
         found = search(equations, norm, effort)
-        crossing = found.lower ** (1 / norm.value) * (1 - ROUNDING)
+        crossing = found.lower ** (1 / norm.power) * (1 - ROUNDING)
         depths = tuple(cell.depth for cell, _ in found.cells)
         certificate = Certificate(octave, depths, tuple(chosen for _, chosen in found.cells))
         # A crossing at either end of the axis is no nearer than the single root there.
@@ -105,6 +105,6 @@ def _root_below(value: Fraction, norm: Norm) -> float:
     root = _root(value, norm)
     return (
         root
-        if math.isfinite(root) and exact(root) ** norm.value <= value
+        if math.isfinite(root) and exact(root) ** norm.power <= value
         else math.nextafter(root, 0)
     )

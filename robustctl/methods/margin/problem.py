@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from fractions import Fraction
 from functools import cached_property
@@ -10,19 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from robustctl.errors import ProblemError
-from robustctl.systems.characteristic import VectorFraction
+from robustctl.methods.margin.region import Region
+from robustctl.systems.divisors import substituted
 from robustctl.systems.expression import exact
+from robustctl.systems.model import Model
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
 
 MAX_ORDER = 100
+DEFAULT_TOLERANCE = 1e-3
 
 
 class Norm(Enum):
-    """The value is the power of a distance that is rational in the data."""
+    SUM = "1"
+    EUCLIDEAN = "2"
+    BOX = "inf"
 
-    BOX = 1
-    EUCLIDEAN = 2
+    @property
+    def power(self) -> int:
+        """The power of a distance that is rational in the data."""
+        return 2 if self is Norm.EUCLIDEAN else 1
 
 
 @dataclass(frozen=True)
@@ -36,19 +43,17 @@ class Ball:
 
 @dataclass(frozen=True)
 class Family:
-    """delta(s, p) = d_0(s) + sum p_i d_i(s)."""
+    """delta(s, p), polynomial in the parameters. Its variable is "s" in discrete time too.
+
+    `denominators` hold parameters alone, and were multiplied out: the loop exists only where
+    none of them is zero.
+    """
 
     polynomial: Polynomial
     parameters: tuple[Parameter, ...]
+    denominators: tuple[Polynomial, ...] = ()
 
     def __post_init__(self) -> None:
-        for monomial in self.polynomial.terms:
-            if sum(power for name, power in monomial if name != "s") > 1:
-                term = "*".join(n if k == 1 else f"{n}^{k}" for n, k in monomial if n != "s")
-                raise ProblemError(
-                    f"the characteristic polynomial has the term {term}, and only affine "
-                    "dependence is supported so far; declare that product as a parameter itself"
-                )
         if not self.polynomial:
             raise ProblemError("the characteristic polynomial is zero")
         if self.order > MAX_ORDER:
@@ -57,6 +62,12 @@ class Family:
     @cached_property
     def order(self) -> int:
         return max(dict(monomial).get("s", 0) for monomial in self.polynomial.terms)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether delta = d_0(s) + sum p_i d_i(s), as `parts` and `about` assume."""
+        degrees = (sum(k for name, k in term if name != "s") for term in self.polynomial.terms)
+        return max(degrees) <= 1 and not self.denominators
 
     @cached_property
     def parts(self) -> dict[str, np.ndarray]:
@@ -71,18 +82,28 @@ class Family:
 
     def at(self, point: Mapping[str, Fraction]) -> np.ndarray:
         """The coefficients of delta(s, point), lowest power first."""
-        return sum((self.parts[name] * value for name, value in point.items()), self.parts[""])
+        coefficients = np.full(self.order + 1, Fraction(0), dtype=object)
+        for monomial, value in self.polynomial.terms.items():
+            factors = [point[name] ** k for name, k in monomial if name != "s"]
+            if all(factors):
+                coefficients[dict(monomial).get("s", 0)] += math.prod(factors, start=value)
+        return coefficients
+
+    def is_stable(self, point: Mapping[str, Fraction], region: Region) -> bool:
+        """Whether the loop exists at `point` and has all its poles in `region`, exactly."""
+        exists = all(substituted(divisor, point) for divisor in self.denominators)
+        return exists and region.contains(integers(self.at(point)))
 
     def about(self, ball: Ball) -> np.ndarray:
         """Integer rows proportional to delta at the centre and to its slope in each q_i."""
         slopes = (self.parts[name] * scale for name, scale in ball.scales.items())
         return integers(np.array([self.at(ball.centre), *slopes]))
 
-    def hypersphere(self) -> Ball:
+    def hypersphere(self, norm: Norm = Norm.EUCLIDEAN) -> Ball:
         """About the nominal values, in units of the weights."""
         centre = {parameter.name: exact(parameter.nominal) for parameter in self.parameters}
         weights = {parameter.name: exact(parameter.weight) for parameter in self.parameters}
-        return Ball(centre, weights, Norm.EUCLIDEAN)
+        return Ball(centre, weights, norm)
 
     def box(self) -> Ball | None:
         """About the centres of the ranges, in half-widths; None if no range is declared."""
@@ -101,18 +122,28 @@ class MarginProblem:
     """`declared` is the family in the declared parameters, whose ranges decide the status.
 
     `coefficients`, if given, is the family in which the radius is measured instead.
-    `controller` is at its nominal values, and serves the report.
+    `plant` and `controller` are as written, and absent where a polynomial was given.
+    `tolerance` is the relative width at which a bracket for non-affine dependence is closed.
     """
 
     declared: Family
     coefficients: Family | None = None
-    controller: VectorFraction | None = None
+    plant: Model | None = None
+    controller: Model | None = None
     positive_feedback: bool = False
+    region: Region = field(default_factory=Region)
+    norm: Norm = Norm.EUCLIDEAN
+    tolerance: float = DEFAULT_TOLERANCE
     unused: tuple[str, ...] = ()
 
     @property
     def perturbed(self) -> Family:
         return self.coefficients or self.declared
+
+    @property
+    def ball(self) -> Ball:
+        """The ball whose size is the radius."""
+        return self.perturbed.hypersphere(self.norm)
 
 
 def integers(fractions: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ MAX_OCTAVE = 2000
 
 def clears_hyperplane(column: np.ndarray, distance: float, norm: Norm) -> bool:
     """Whether column_0 + column_1.. q is non-zero for all |q| < distance."""
-    powers = np.abs(column) ** norm.value
+    powers = np.abs(column) ** norm.power
     return _dominates(powers[:1], powers[1:].sum(keepdims=True), _level(distance, norm))
 
 
@@ -47,7 +47,7 @@ def clears_axis(
 
 
 def _level(distance: float, norm: Norm) -> Fraction | None:
-    return None if math.isinf(distance) else exact(distance) ** norm.value
+    return None if math.isinf(distance) else exact(distance) ** norm.power
 
 
 def _tiling(certificate: Certificate) -> list[Cell]:

@@ -11,7 +11,7 @@ TOUCHING = 1e-6
 
 @dataclass(frozen=True)
 class Distances:
-    """Proven distances to a root at the origin, to a loss of degree and to a pair at +/- jw."""
+    """Proven distances to a real root on the boundary, to a loss of degree and to a pair on it."""
 
     zero: float
     degree: float
@@ -24,16 +24,22 @@ class Distances:
 
 @dataclass(frozen=True)
 class Witness:
-    """Parameters that put a root at j `frequency`; infinite frequency is a loss of degree."""
+    """Parameters that put a root at `place` on the boundary of the region's `piece`.
+
+    `frequency` is that root's, in rad/s; infinite frequency is a loss of degree.
+    """
 
     parameters: dict[str, float]
     frequency: float
+    piece: int
+    place: float
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Cells that tile 0 <= t <= 1 from left to right, where w^2 = 4^octave t / (1 - t).
+    """Cells that tile 0 <= t <= 1 from left to right, along the boundary of one piece.
 
+    The middle, t = 1/2, is at the place 2^octave.
     Cell k has width 2^-depths[k], and `separators[k]` names the inequality that holds on it.
     """
 

@@ -39,7 +39,7 @@ class Nearest:
 
 @dataclass(frozen=True)
 class Search:
-    """`lower` and `nearest.value` bound distance^norm.value. Each cell has its separator."""
+    """`lower` and `nearest.value` bound distance^norm.power. Each cell has its separator."""
 
     lower: float
     nearest: Nearest

@@ -20,7 +20,7 @@ SINGLE_EQUATIONS = 2
 
 
 def separators(equations: np.ndarray, norm: Norm) -> np.ndarray:
-    """Forms g shaped (separators, 1 + k, terms), with |q|^norm.value >= |g_0| / sum |g_k|."""
+    """Forms g shaped (separators, 1 + k, terms), with |q|^norm.power >= |g_0| / sum |g_k|."""
     return _sides(*equations) if norm is Norm.BOX else _ellipse(*equations)
 
 
@@ -80,5 +80,5 @@ def solve_both(even: np.ndarray, odd: np.ndarray, norm: Norm) -> np.ndarray | No
 
 
 def size(q: np.ndarray, norm: Norm) -> Fraction:
-    """|q|^norm.value, exactly."""
+    """|q|^norm.power, exactly."""
     return Fraction(max(np.abs(q), default=0) if norm is Norm.BOX else q @ q)
