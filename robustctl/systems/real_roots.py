@@ -1,0 +1,95 @@
+"""The positive roots of integer polynomials, by Descartes' rule of signs.
+
+Polynomials are object arrays of Python integers, lowest power first.
+"""
+
+import math
+from fractions import Fraction
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+RESOLUTION = Fraction(1, 2**128)
+
+
+def positive_roots(polynomial: np.ndarray) -> list[Fraction]:
+    """Every positive root, in rising order, to the relative accuracy RESOLUTION.
+
+    Roots closer together than that count as one, even if they are a complex pair.
+    The zero polynomial is given none.
+    """
+    p = np.trim_zeros(polynomial)
+    if len(p) < 2:
+        return []
+    roots, pending = [], [(1 / _root_bound(p[::-1]), _root_bound(p))]
+    while pending:
+        low, high = pending.pop()
+        count = _sign_changes(p, low, high)
+        if count == 1 and _sign(p, low) * _sign(p, high) < 0:
+            roots.append(_bisected(p, low, high))
+        elif count and high - low < RESOLUTION * low:
+            roots.append(low)
+        elif count:
+            middle = _middle(low, high)
+            roots += [] if _sign(p, middle) else [middle]
+            pending += [(low, middle), (middle, high)]
+    return sorted(roots)
+
+
+def form_at(p: np.ndarray, top: int, bottom: int) -> int:
+    """bottom^n p(top / bottom), where n + 1 is the length of p. `bottom` may be zero."""
+    total, power = 0, 1
+    for coefficient in p[::-1]:
+        total = total * top + coefficient * power
+        power *= bottom
+    return total
+
+
+def shifted(p: np.ndarray) -> np.ndarray:
+    """p(x + 1)."""
+    rest, result = list(p[::-1]), []
+    while rest:
+        rest = list(accumulate(rest))
+        result.append(rest.pop())
+    return np.array(result, dtype=object)
+
+
+def stretched(p: np.ndarray, factor: Fraction) -> np.ndarray:
+    """A positive multiple of p(factor x), the same multiple for every p of this length."""
+    powers = np.arange(len(p)).astype(object)
+    return p * (factor.numerator**powers * factor.denominator ** powers[::-1])
+
+
+def _root_bound(p: np.ndarray) -> Fraction:
+    """A power of two above the size of every root, from Fujiwara's bound."""
+    lead = p[-1].bit_length()
+    octaves = ((c.bit_length() - lead + 1) / k for k, c in enumerate(p[-2::-1], 1) if c)
+    return Fraction(2) ** (math.ceil(max(octaves)) + 1)
+
+
+def _sign_changes(p: np.ndarray, low: Fraction, high: Fraction) -> int:
+    """The number of roots strictly between `low` and `high`, or an even number more."""
+    on_unit_interval = stretched(shifted(stretched(p, low)), high / low - 1)
+    signs = [c > 0 for c in shifted(on_unit_interval[::-1]) if c]
+    return sum(a != b for a, b in pairwise(signs))
+
+
+def _sign(p: np.ndarray, x: Fraction) -> int:
+    value = form_at(p, x.numerator, x.denominator)
+    return (value > 0) - (value < 0)
+
+
+def _middle(low: Fraction, high: Fraction) -> Fraction:
+    """Halve the number of octaves while there are several, and then the interval."""
+    octaves = (high // low).bit_length() - 1
+    return low * 2 ** (octaves // 2) if octaves > 1 else (low + high) / 2
+
+
+def _bisected(p: np.ndarray, low: Fraction, high: Fraction) -> Fraction:
+    left = _sign(p, low)
+    while high - low > RESOLUTION * low:
+        middle = _middle(low, high)
+        if not (sign := _sign(p, middle)):
+            return middle
+        low, high = (middle, high) if sign == left else (low, middle)
+    return low
