@@ -1,56 +1,102 @@
-"""The exact characteristic polynomial of a loop, in s and the parameters."""
+"""The exact characteristic polynomial of a loop, in s and the parameters.
 
-from collections.abc import Iterable, Sequence
+The variable is called s in discrete time too.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 
 from robustctl.errors import ProblemError, under
-from robustctl.systems.divisors import common_divisor, quotient
+from robustctl.systems.divisors import divides, quotient
+from robustctl.systems.expression import Chain, Expression, Power, children
 from robustctl.systems.matrix import ExpressionMatrix
-from robustctl.systems.model import Model, StateForm, TransferForm
+from robustctl.systems.minors import EMPTY, Minors, places, state_minors, transfer_minors
+from robustctl.systems.model import Model, StateForm
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.rational import rational
+from robustctl.systems.rational import Factors, Rational, rational
 
 MAX_STATES = 60
-MAX_TERMS = 500
-_ZERO, _ONE, _S = Polynomial({}), Polynomial.constant(1), Polynomial.variable("s")
+_ZERO, _S = Polynomial({}), Polynomial.variable("s")
 
-Vector = Sequence[Polynomial]
+
+@dataclass(frozen=True)
+class Cleared:
+    """A polynomial multiplied through by `denominators`, and meaningless where one is zero."""
+
+    polynomial: Polynomial
+    denominators: tuple[Polynomial, ...]
 
 
 @dataclass(frozen=True)
 class VectorFraction:
-    """A row or column of transfer functions over one denominator that holds every mode."""
+    """Transfer functions, row by row, over one denominator that holds every mode.
+
+    The larger minors of a matrix follow its entries. With no `shape`, it is a row or a column.
+    """
 
     numerators: tuple[Polynomial, ...]
     denominator: Polynomial
+    shape: tuple[int, int] | None = None
+
+
+def closed_loop(plant: Model, controller: Model, positive: bool) -> Cleared:
+    """The polynomial whose roots are all the modes of the loop, hidden ones included."""
+    with under("plant"):
+        G, divisors = vector_fraction(plant), _model_denominators(plant)
+    with under("controller"):
+        if (controller.outputs, controller.inputs) != (plant.inputs, plant.outputs):
+            raise ProblemError(
+                f"the plant needs a controller with {plant.inputs} row(s) and {plant.outputs} "
+                f"column(s), not {controller.outputs} and {controller.inputs}"
+            )
+        delta = characteristic(G, vector_fraction(controller), positive)
+        divisors = tuple(dict.fromkeys(divisors + _model_denominators(controller)))
+    return Cleared(_stripped({EMPTY: delta}, divisors)[EMPTY], divisors)
+
+
+def cleared(expression: Expression, variable: str = "s") -> Cleared:
+    """A polynomial in `variable` whose coefficients are rational in the parameters."""
+    ratio = _ratio_in_s(expression, variable)
+    if "s" in ratio.denominator.variables:
+        raise ProblemError(f"this divides by {variable}, but must be a polynomial in it")
+    divisors = _denominators([expression], variable)
+    delta = ratio.numerator.scaled(1 / ratio.bottom)
+    return Cleared(_stripped({EMPTY: delta}, divisors)[EMPTY], divisors)
 
 
 def vector_fraction(model: Model) -> VectorFraction:
-    """n(s) / d(s) of a continuous model with one input or one output. Nothing is cancelled.
-
-    d is det(sI - A), or the least common multiple of the denominators as they are written.
-    """
-    if model.dt:
-        raise ProblemError(
-            "discrete time is not supported yet; give a continuous model",
-            "zoh" if model.zoh else "dt",
-        )
-    model.delay_samples()  # Refuses a dead time, which has no polynomial.
-    if min(model.inputs, model.outputs) > 1:
-        raise ProblemError(
-            f"one input or one output is needed, not {model.inputs} and {model.outputs}; "
-            "for a multivariable loop, give its characteristic `polynomial`"
-        )
-    if isinstance(model.form, StateForm):
-        return _from_states(model.form)
-    return _from_transfers(model.form)
+    """n(s) / d(s), where d is det(sI - A) or the pole polynomial. No mode is cancelled."""
+    if model.zoh:
+        raise ProblemError("sample the model first: a held model has no exact polynomial", "zoh")
+    lag, form = model.delay_samples(), model.form
+    if isinstance(form, StateForm):
+        minors = _from_states(form)
+    else:
+        with under("tf"):
+            rows = [[_ratio_in_s(entry, form.variable) for entry in row] for row in form.entries]
+            minors = transfer_minors(rows)
+    minors = _stripped(minors, _model_denominators(model))
+    shape = model.outputs, model.inputs
+    denominator, *numerators = (
+        minors[place] * _S ** (lag * (model.inputs - len(place[0])))
+        for place in (EMPTY, *places(*shape))
+    )
+    return VectorFraction(tuple(numerators), denominator, shape if min(shape) > 1 else None)
 
 
 def characteristic(plant: VectorFraction, controller: VectorFraction, positive: bool) -> Polynomial:
-    """d_c d + n_c' n, or d_c d - n_c' n in positive feedback. The loop must be well posed."""
-    open_loop = plant.denominator * controller.denominator
-    coupling = _dot(plant.numerators, controller.numerators)
-    closed = open_loop - coupling if positive else open_loop + coupling
+    """d_c d det(I + K G), or with -K in positive feedback. The loop must be well posed.
+
+    By Cauchy and Binet, the determinant sums the products of matching minors of K and G.
+    """
+    outputs, inputs = plant.shape or (len(plant.numerators), 1)
+    law = dict(zip(places(inputs, outputs), controller.numerators, strict=True))
+    closed = open_loop = plant.denominator * controller.denominator
+    for (rows, columns), minor in zip(places(outputs, inputs), plant.numerators, strict=True):
+        term = minor * law[columns, rows]
+        closed += -term if positive and len(rows) % 2 else term
     if not closed or len(closed.coefficients("s")) < len(open_loop.coefficients("s")):
         raise ProblemError(
             "the loop is ill-posed: its return difference is zero at infinite frequency; "
@@ -59,85 +105,80 @@ def characteristic(plant: VectorFraction, controller: VectorFraction, positive: 
     return closed
 
 
-def _from_transfers(form: TransferForm) -> VectorFraction:
-    with under("tf"):
-        ratios = [rational(entry) for row in form.entries for entry in row]
-    denominators = [ratio.denominator for ratio in ratios]
-    common = denominators[0]
-    for denominator in denominators[1:]:
-        extra = quotient(denominator, common_divisor(common, denominator))
-        lead = extra.coefficients("s")[0]
-        common *= extra.scaled(1 / lead.terms[max(lead.terms)])
-    numerators = (
-        ratio.numerator * (_ONE if own == common else quotient(common, own))
-        for ratio, own in zip(ratios, denominators, strict=True)
+def _ratio_in_s(expression: Expression, variable: str) -> Rational:
+    def renamed(factor: Polynomial) -> Polynomial:
+        parts = enumerate(factor.coefficients(variable)[::-1])
+        return sum((part * _S**power for power, part in parts), _ZERO)
+
+    ratio = rational(expression)
+    if variable == "s":
+        return ratio
+    above, below = (
+        Factors({renamed(factor): power for factor, power in side.items()})
+        for side in (ratio.above, ratio.below)
     )
-    return VectorFraction(tuple(numerators), common)
+    return Rational(ratio.top, ratio.bottom, above, below)
 
 
-def _from_states(form: StateForm) -> VectorFraction:
-    """Each numerator is the polynomial part of det(sI - A) (D + sum of C A^k B / s^(k+1))."""
+def _from_states(form: StateForm) -> Minors:
+    """Each 1 / divisor is a variable of its own until the determinants have been expanded."""
     if form.A.shape[0] > MAX_STATES:
         raise ProblemError(f"the model is above this method's limit of {MAX_STATES} states", "A")
-    A, B, C, D = (_entries(getattr(form, name), name) for name in "ABCD")
-    denominator = _determinant(A)
-    numerators = []
-    for j in range(form.shape[1]):
-        powers = _krylov(A, [row[j] for row in B])
-        for output, direct in zip(C, D, strict=True):
-            markov = [direct[j], *(_dot(output, power) for power in powers)]
-            numerators.append(_in_s(_series_product(markov, denominator)))
-    return VectorFraction(tuple(numerators), _in_s(denominator))
+    reciprocals: dict[Polynomial, str] = {}
+    minors = state_minors(*(_entries(getattr(form, name), name, reciprocals) for name in "ABCD"))
+    for divisor, name in reciprocals.items():
+        parts = {place: minor.coefficients(name)[::-1] for place, minor in minors.items()}
+        powers = [divisor**k for k in reversed(range(max(map(len, parts.values()))))]
+        minors = {
+            place: sum((a * b for a, b in zip(part, powers, strict=False)), _ZERO)
+            for place, part in parts.items()
+        }
+    return minors
 
 
-def _entries(matrix: ExpressionMatrix, name: str) -> list[list[Polynomial]]:
+def _entries(
+    matrix: ExpressionMatrix, name: str, reciprocals: dict[Polynomial, str]
+) -> list[list[Polynomial]]:
     def entry(i: int, j: int) -> Polynomial:
         with under(name, i, j):
-            polynomial = rational(matrix.entry(i, j)).as_polynomial()
-            if polynomial is None:
-                raise ProblemError(
-                    "this entry divides by a parameter, so it is not affine; "
-                    "declare the quotient as a parameter itself"
-                )
-        return polynomial
+            ratio = rational(matrix.entry(i, j))
+        symbols = (
+            reciprocals.setdefault(divisor, f"~{len(reciprocals)}")
+            for divisor in ratio.below.elements()
+        )
+        top = ratio.numerator.scaled(Fraction(1) / ratio.bottom)
+        return math.prod(map(Polynomial.variable, symbols), start=top)
 
     return [[entry(i, j) for j in range(matrix.shape[1])] for i in range(matrix.shape[0])]
 
 
-def _determinant(A: Sequence[Vector]) -> Vector:
-    """det(sI - A), highest power first, by Berkowitz's recurrence, which needs no division."""
-    coefficients: Vector = [_ONE]
-    for k, row in enumerate(A):
-        powers = _krylov([above[:k] for above in A[:k]], [above[k] for above in A[:k]])
-        series = [_ONE, -row[k], *(-_dot(row[:k], power) for power in powers)]
-        coefficients = _series_product(series, [*coefficients, _ZERO])
-    return coefficients
+def _stripped(minors: Minors, divisors: Iterable[Polynomial]) -> Minors:
+    """Without needless powers of the divisors, which would raise the degree in the parameters."""
+    for divisor in divisors:
+        while minors[EMPTY] and all(divides(divisor, minor) for minor in minors.values()):
+            minors = {place: quotient(minor, divisor) for place, minor in minors.items()}
+    return minors
 
 
-def _krylov(A: Sequence[Vector], b: Vector) -> list[Vector]:
-    """b, A b, ..., one vector for each state."""
-    powers = [b] if A else []
-    for _ in A[1:]:
-        powers.append([_dot(row, powers[-1]) for row in A])
-        if max(len(entry.terms) for entry in powers[-1]) > MAX_TERMS * len(A):
-            raise ProblemError(
-                "too many products of parameters arise in det(sI - A); "
-                "give the model as a transfer function",
-                "A",
-            )
-    return powers
+def _model_denominators(model: Model) -> tuple[Polynomial, ...]:
+    form = model.form
+    if isinstance(form, StateForm):
+        matrices = (form.A, form.B, form.C, form.D)
+        return _denominators((e for matrix in matrices for e in matrix.varying.values()), "s")
+    return _denominators((entry for row in form.entries for entry in row), form.variable)
 
 
-def _series_product(a: Vector, b: Vector) -> Vector:
-    return [_dot(a[: k + 1], b[k::-1]) for k in range(len(a))]
+def _denominators(expressions: Iterable[Expression], variable: str) -> tuple[Polynomial, ...]:
+    """Every factor, in the parameters alone, of anything that is divided by."""
+    divisors = (divisor for expression in expressions for divisor in _divisors(expression))
+    factors = (factor for divisor in divisors for factor in rational(divisor).above)
+    return tuple(dict.fromkeys(factor for factor in factors if variable not in factor.variables))
 
 
-def _dot(left: Iterable[Polynomial], right: Iterable[Polynomial]) -> Polynomial:
-    return sum((a * b for a, b in zip(left, right, strict=True) if a and b), _ZERO)
-
-
-def _in_s(coefficients: Vector) -> Polynomial:
-    total = _ZERO
-    for coefficient in coefficients:
-        total = total * _S + coefficient
-    return total
+def _divisors(expression: Expression) -> Iterator[Expression]:
+    if isinstance(expression, Chain):
+        yield from (operand for symbol, operand in expression.rest if symbol == "/")
+    if isinstance(expression, Power) and expression.exponent < 0:
+        yield expression.base
+    for child in children(expression):
+        yield from _divisors(child)

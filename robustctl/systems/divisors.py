@@ -36,6 +36,17 @@ def quotient(dividend: Polynomial, divisor: Polynomial) -> Polynomial:
     return total
 
 
+def divides(divisor: Polynomial, dividend: Polynomial) -> bool:
+    return quotient(dividend, divisor) * divisor == dividend
+
+
+def common_multiple(a: Polynomial, b: Polynomial) -> Polynomial:
+    """The least common multiple of two polynomials in s, scaled as `a` is."""
+    extra = quotient(b, common_divisor(a, b))
+    lead = extra.coefficients("s")[0]
+    return a * extra.scaled(1 / lead.terms[max(lead.terms)])
+
+
 def common_divisor(a: Polynomial, b: Polynomial) -> Polynomial:
     """The greatest common divisor, up to a number, by Euclid's algorithm on primitive parts."""
     if not a or not b or a == b:
