@@ -2,9 +2,11 @@
 
 import math
 
+import control
+import numpy as np
 import pytest
 
-from tests.running import PROBLEMS, refusal, report, solve, solved
+from tests.running import PROBLEMS, refusal, report, saved, solve, solved
 
 SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
 
@@ -123,6 +125,92 @@ def test_slopes_that_vanish_on_the_axis_give_no_false_witness():
     assert result["distances"]["crossing"] == pytest.approx(8 / 2.3)
 
 
+@pytest.mark.parametrize("norm, radius", [(1, 2.5), (2, math.sqrt(5)), ("inf", 5 / 3)])
+def test_norms_at_a_rank_drop(norm, radius):
+    problem = family("s^2 + (5 + a + 2*b)*s + 1.7", a={"nominal": 0}, b={"nominal": 0})
+    result = solved("margin", problem, f"norm={norm}")
+    assert result["radius"] == both(radius)
+    assert result["reach"]["a"]["low"] == pytest.approx(-5)
+    assert result["reach"]["b"]["high"] == "inf"
+
+
+@pytest.mark.parametrize(
+    "region, low, high",
+    [
+        ("{decay: 0.5}", 1, 8.5),
+        ("{damping: 0.5}", 2, math.inf),
+        ("{disc: 3}", 0, 13 / 3),
+        ("{decay: 0.5, damping: 0.5, disc: {centre: -1, radius: 3}}", 2, 5),
+    ],
+)
+def test_regions_of_a_second_order_loop(region, low, high):
+    result = solved("margin", family("s^2 + c*s + 4", c={"nominal": 3}), f"region={region}")
+    reach = result["reach"]["c"]
+    assert [reach["low"], float(reach["high"])] == pytest.approx([low, high])
+    assert result["radius"] == both(min(3 - low, high - 3))
+
+
+def test_a_stable_loop_outside_its_region_fails():
+    document = solve("margin", SATELLITE, "region={damping: 0.5}")
+    assert document["status"] == "failed"
+    assert "damping ratio > 0.5" in document["message"]
+
+
+def test_jurys_triangle():
+    problem = family("z^2 + a*z + b", a={"nominal": 0.5}, b={"nominal": 0}) | {"dt": 0.1}
+    result = solved("margin", problem)
+    assert result["radius"] == both(0.5 / math.sqrt(2))
+    assert result["witness"]["frequency"] == pytest.approx(math.pi / 0.1)
+    assert result["distances"]["crossing"] == pytest.approx(1)
+    decaying = solved("margin", problem, "polynomial=z - a", "region={decay: 2}")
+    assert decaying["radius"] == both(math.exp(-0.2) - 0.5)
+    assert "spiral" in refusal("margin", problem, "region={damping: 0.5}")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"tf": "g*(s + 5)/(s*(s + 1)*(s + 2))"},
+        {"A": [[0, 1, 0], [0, 0, 1], [0, -2, -3]], "B": [[0], [0], ["g"]], "C": [[5, 1, 0]]},
+    ],
+)
+@pytest.mark.parametrize("lag", [0, 2])
+def test_a_held_plant_against_python_control(plant, lag):
+    held = plant | {"zoh": 0.2, "delay": 0.2 * lag}
+    problem = {"plant": held, "controller": 1, "parameters": {"g": {"nominal": 0.1}}}
+    limit = solved("margin", problem)["reach"]["g"]["high"]
+    G = control.c2d(control.tf([1, 5], [1, 3, 2, 0]), 0.2) * control.tf(1, [1] + [0] * lag, 0.2)
+    assert abs(control.feedback(limit * G).poles()).max() == pytest.approx(1, abs=1e-9)
+
+
+def test_fast_sampling_approaches_the_continuous_margin():
+    plant = {"tf": "g/(s + 1)^8", "zoh": 1e-6}
+    result = solved(
+        "margin", {"plant": plant, "controller": 1, "parameters": {"g": {"nominal": 1}}}
+    )
+    assert result["radius"]["lower"] == pytest.approx(math.cos(math.pi / 8) ** -8 - 1, rel=1e-5)
+
+
+@pytest.mark.parametrize("square", [1, 2, 3, 5])
+def test_sampling_does_not_stabilise_a_hidden_oscillator(square):
+    plant = {"tf": f"(s^2 + {square})/((s^2 + {square})*(s + 1))", "zoh": 0.1}
+    assert solve("margin", {"plant": plant, "controller": 1})["status"] == "failed"
+
+
+def test_reach_of_a_parameter_that_enters_squared():
+    result = solved("margin", family("s + 4 - p^2", p={"nominal": 1}))
+    assert -2 <= result["reach"]["p"]["low"] < -1.99
+    assert 1.998 < result["reach"]["p"]["high"] <= 2
+
+
+def test_the_curve_holds_an_isolated_crossing(tmp_path):
+    saved("margin", family("s^2 + c*s + 1.7", c={"nominal": 1}), tmp_path)
+    table = np.genfromtxt(tmp_path / "distance.csv", delimiter=",", names=True)
+    finite = table[np.isfinite(table["distance"])]
+    assert finite["frequency"] == pytest.approx([math.sqrt(1.7)])
+    assert finite["distance"] == pytest.approx([1])
+
+
 def test_interval_coefficients_are_parameters():
     result = solved("margin", {"polynomial": [1, [2, 4], 2, [1, 3]]})
     assert result["box"] == both(4 / 3)
@@ -131,16 +219,18 @@ def test_interval_coefficients_are_parameters():
 @pytest.mark.parametrize(
     "override, words",
     [
-        ("plant=1/(s + k*d)", "d*k"),
         ("plant={tf: 1/(s+k), delay: 1}", "Pade"),
-        ("plant={tf: 1/(z+k), dt: 1}", "discrete"),
+        ("plant={tf: 1/(s+k), zoh: 1}", "uncertain pole"),
+        ("plant={A: [[-k]], B: [[1]], zoh: 1}", "uncertain pole"),
+        ("controller={tf: 1/z, dt: 1}", "zoh: 1"),
+        ("dt=1", "its own dt"),
         ("plant=-s/(s+k)", "ill-posed"),
-        ("plant={A: [[-1/k]], B: [[1]]}", "divides by a parameter"),
         ("controller={tf: [[1, 1]]}", "1 column"),
         ("polynomial=s+1", "or a plant"),
-        ("norm=inf", "2-norm"),
-        ("region={decay: 1}", "left half-plane"),
-        ("robustify={order: 1}", "not supported"),
+        ("norm=3", "2, 1 or inf"),
+        ("tolerance=2", "relative width"),
+        ("region={damping: 1}", "below 1"),
+        ("region={decay: 2, disc: 1}", "wholly outside"),
     ],
 )
 def test_refusals(override, words):

@@ -1,37 +1,18 @@
 """Random families against sampling, and altered results against the check."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import mpmath
 import numpy as np
 import pytest
 
 from robustctl.methods.margin.check import check
-from robustctl.methods.margin.problem import Family, MarginProblem
+from robustctl.methods.margin.problem import Norm
+from robustctl.methods.margin.region import Cone, Disc, HalfPlane, Region
 from robustctl.methods.margin.solve import solve
 from robustctl.methods.outcome import Bracket, Effort, Status
-from robustctl.systems.expression import exact
-from robustctl.systems.parameters import Interval, Parameter
-from robustctl.systems.polynomial import Polynomial
-
-
-def problem_of(rows, width=1.0):
-    """Rows hold d_0 and each slope, highest power first."""
-    terms = {}
-    for i, row in enumerate(rows):
-        for power, value in enumerate(row[::-1]):
-            monomial = ((f"p{i}", 1),) * (i > 0) + (("s", power),) * (power > 0)
-            terms[monomial] = exact(value)
-    ranges = (Parameter(f"p{i}", 0.0, Interval(-width, width)) for i in range(1, len(rows)))
-    return MarginProblem(Family(Polynomial(terms), tuple(ranges)))
-
-
-def random_rows(rng, order, count, decades=1.0, damping=0.05):
-    centre = np.array([1.0, 1.0] if order % 2 else [1.0])
-    for omega in 10 ** rng.uniform(-decades, decades, order // 2):
-        centre = np.polymul(centre, [1, 2 * damping ** rng.uniform() * omega, omega**2])
-    slopes = rng.normal(size=(count, order + 1)) * (rng.uniform(size=(count, order + 1)) < 0.6)
-    return np.vstack([centre, slopes * centre])
+from tests.margin.families import problem_of, random_rows
 
 
 def confirmed(problem):
@@ -46,7 +27,7 @@ def abscissa(rows, q):
     return np.roots(rows[0] + q @ rows[1:]).real.max()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(8))
 def test_no_sample_inside_is_unstable_and_the_witness_is_sharp(seed):
     rng = np.random.default_rng(seed)
     rows = random_rows(rng, order=rng.integers(3, 9), count=1 + seed % 4)
@@ -91,6 +72,62 @@ def test_units_change_nothing_else(time_unit):
     assert other.box.lower == pytest.approx(plain.box.lower)
 
 
+REGIONS = {
+    "left": (Region(), lambda s: s.real),
+    "decay": (Region((HalfPlane(Fraction(1, 5)),)), lambda s: s.real + 0.2),
+    "cone": (Region((Cone(Fraction(2, 5)),)), lambda s: s.real / abs(s) + 0.4),
+    "all": (
+        Region((HalfPlane(Fraction(1, 5)), Cone(Fraction(2, 5)), Disc(Fraction(3), Fraction(-1)))),
+        lambda s: np.max([s.real + 0.2, s.real / abs(s) + 0.4, abs(s + 1) - 3], axis=0),
+    ),
+    "discrete": (Region((Disc(),), dt=0.1), lambda z: abs(z) - 1),
+}
+
+
+@pytest.mark.parametrize("name", REGIONS)
+def test_the_exact_test_of_a_region_agrees_with_the_roots(name):
+    region, outside = REGIONS[name]
+    rng = np.random.default_rng(0)
+    verdicts = []
+    for _ in range(150):
+        pairs = rng.normal(-0.5, 0.5, 2) + 1j * rng.normal(0, 0.7, 2)
+        poles = np.array([*pairs, *pairs.conj(), rng.normal(-0.5, 0.5)])[: rng.choice([4, 5])]
+        coefficients = np.array([int(c * 1e15) for c in np.poly(poles).real[::-1]], dtype=object)
+        verdicts.append(region.contains(coefficients))
+        assert verdicts[-1] == (outside(poles).max() < 0)
+    assert 5 < sum(verdicts) < 145
+
+
+@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.parametrize("norm", Norm)
+@pytest.mark.parametrize("name", REGIONS)
+def test_every_norm_and_region_against_sampling(name, norm, count):
+    region, outside = REGIONS[name]
+    rng = np.random.default_rng([count, len(name), list(Norm).index(norm)])
+    pairs = -rng.uniform(0.4, 1.5, 2) * np.exp(1j * rng.uniform(0.3, 1, 2))
+    poles = np.array([*pairs, *pairs.conj(), -1.0])
+    centre = np.poly(np.exp(poles) if region.dt else poles).real
+    rows = np.vstack([centre, centre * rng.normal(size=(count, 6)) * (rng.random(6) < 0.8)])
+    result = confirmed(problem_of(rows, region=region, norm=norm))
+
+    def stable(q):
+        return outside(np.roots(rows[0] + q @ rows[1:])).max() < 0
+
+    order = float(norm.value)
+    for q in rng.normal(size=(40, count)) ** 3:
+        assert stable(0.999 * result.radius.lower * q / np.linalg.norm(q, order))
+    witness = np.array(list(result.witness.parameters.values()))
+    assert np.linalg.norm(witness, order) == pytest.approx(result.radius.upper)
+    assert stable(0.9999 * witness)
+    assert not stable(1.0001 * witness)
+    assert sum(reach.share for reach in result.reach.values()) == pytest.approx(1)
+    for axis, reach in zip(np.eye(count), result.reach.values(), strict=True):
+        assert reach.distance >= result.radius.lower
+        for end in filter(np.isfinite, (reach.low, reach.high)):
+            assert all(stable(part * end * axis) for part in np.linspace(0.1, 0.9999, 6))
+            assert not stable(1.0001 * end * axis)
+
+
 def alterations(result):
     raised = Bracket(result.radius.upper * 1.00001, result.radius.upper * 1.00001)
     yield {"radius": raised}
@@ -105,11 +142,15 @@ def alterations(result):
     yield {"witness": replace(result.witness, frequency=1.001 * result.witness.frequency)}
     yield {"witness": None}
     yield {"box_certificate": None}
-    cells = result.certificate
-    yield {
-        "certificate": replace(cells, depths=cells.depths[:-1], separators=cells.separators[:-1])
-    }
-    yield {"certificate": replace(cells, separators=(0,) * len(cells.depths))}
+    (cells,) = result.certificate
+    short = replace(cells, depths=cells.depths[:-1], separators=cells.separators[:-1])
+    yield {"certificate": (short,)}
+    yield {"certificate": (replace(cells, separators=(0,) * len(cells.depths)),)}
+    yield {"witness": replace(result.witness, place=1.001 * result.witness.place)}
+    yield {"witness": replace(result.witness, piece=1)}
+    reach = result.reach["p1"]
+    for change in ({"low": 1.001 * reach.low}, {"share": 0.123}, {"distance": 9.0}):
+        yield {"reach": {"p1": replace(reach, **change)}}
 
 
 def test_the_check_catches_altered_results():

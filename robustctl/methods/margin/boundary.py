@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
+
+from robustctl.systems.arrays import ComplexArray
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,14 @@ def time_scaled(rows: np.ndarray, octave: int) -> np.ndarray:
     return rows * np.array([1 << shift for shift in shifts], dtype=object)
 
 
+def roots(coefficients: np.ndarray) -> ComplexArray:
+    """In floating point. Time is scaled so that no coefficient overflows."""
+    octave = central_octave(coefficients)
+    scaled = time_scaled(coefficients, octave)
+    found = np.roots((scaled / max(1, *np.abs(scaled)))[::-1].astype(float)) * 2.0**octave
+    return found.astype(np.complex128)
+
+
 def crossing_equations(rows: np.ndarray, octave: int) -> np.ndarray:
     """E and O in delta(jw) = E + jw O, shaped (2, polynomials, terms). The order is at least 1.
 
@@ -72,12 +82,36 @@ def restricted(forms: np.ndarray, cell: Cell) -> np.ndarray:
     """A positive multiple of the same forms, in a variable that runs from 0 to 1 over `cell`."""
     if not cell.depth:
         return forms
-    ends = np.array([cell.index, cell.index + 1], dtype=object)
-    rising, falling = [binomials(0)], [binomials(0)]
-    for _ in range(forms.shape[-1] - 1):
-        rising.append(np.convolve(rising[-1], ends))
-        falling.append(np.convolve(falling[-1], (1 << cell.depth) - ends))
-    return forms @ np.array(list(map(np.convolve, rising, reversed(falling))))
+    low, high, whole = cell.index, cell.index + 1, 1 << cell.depth
+    return composed(forms, (low, high), (whole - low, whole - high))
+
+
+def composed(rows: np.ndarray, top: tuple[int, int], bottom: tuple[int, int]) -> np.ndarray:
+    """bottom(x)^n p(top(x) / bottom(x)) for each row p; both are given as (constant, slope)."""
+    return rows @ _composition(rows.shape[-1], top, bottom)
+
+
+@lru_cache(maxsize=16)
+def _composition(terms: int, top: tuple[int, int], bottom: tuple[int, int]) -> np.ndarray:
+    """Row k is top^k bottom^(n - k): the row before, times top, divided exactly by bottom."""
+    (a, b), (c, d) = top, bottom
+    rows = [[math.comb(terms - 1, k) * c ** (terms - 1 - k) * d**k for k in range(terms)]]
+    for _ in range(terms - 1):
+        row, before, carried = [], 0, 0
+        for value in rows[-1]:
+            carried = (a * value + b * before - d * carried) // c
+            row.append(carried)
+            before = value
+        rows.append(row)
+    return np.array(rows, dtype=object)
+
+
+def evaluated(forms: np.ndarray, place: Fraction) -> np.ndarray:
+    """A positive multiple of the forms' values at t = `place`."""
+    t, whole = place.as_integer_ratio()
+    degree = forms.shape[-1] - 1
+    basis = np.array([t**k * (whole - t) ** (degree - k) for k in range(degree + 1)], dtype=object)
+    return forms @ basis
 
 
 @cache

@@ -1,15 +1,24 @@
 """Confirm a margin from the problem's exact data: both of its bounds, and the status."""
 
+import cmath
 import math
 from collections.abc import Mapping
 from fractions import Fraction
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import is_hurwitz
+from robustctl.methods.margin.classical_check import check_classical
+from robustctl.methods.margin.distance import Margin
+from robustctl.methods.margin.nominal_loop import nominal_loop
+from robustctl.methods.margin.nonaffine.check import is_witness, proves
 from robustctl.methods.margin.problem import Ball, Family, MarginProblem, Norm, integers
-from robustctl.methods.margin.proof import clears_axis, clears_hyperplane
-from robustctl.methods.margin.result import TOUCHING, Certificate, Distances, MarginResult, Witness
+from robustctl.methods.margin.proof import clears_boundary, clears_hyperplane
+from robustctl.methods.margin.reach import shares
+from robustctl.methods.margin.redesigned import analysed
+from robustctl.methods.margin.region import Region
+from robustctl.methods.margin.result import TOUCHING, Distances, MarginResult, Witness
+from robustctl.methods.margin.robustify.check import checks as redesign_checks
+from robustctl.methods.margin.robustify.verdict import verdict as redesign_verdict
 from robustctl.methods.outcome import Bracket, Check, Status
 from robustctl.systems.arrays import EPS
 from robustctl.systems.expression import exact
@@ -18,25 +27,41 @@ from robustctl.systems.expression import exact
 RESIDUAL = Fraction(1, 10**7)
 DISTANCE_TOLERANCE = 1e-9
 _ROUNDED = Fraction(4 * EPS)
+# How far towards each end of its reach a parameter is tried, and where "unlimited" is.
+_ALONG_REACH = (Fraction(1, 2), Fraction(999_999, 10**6))
+_FAR = 10**6
 
 
 def check(problem: MarginProblem, result: MarginResult, status: Status) -> list[Check]:
-    family = problem.perturbed
-    sphere = family.hypersphere()
-    stable = _is_stable(family, sphere.centre)
+    implied, checks = _status(result), []
+    settings, controller, record = problem.robustify, result.controller, result.robustify
+    if settings and controller and record:
+        checks += redesign_checks(problem, settings, controller, record, result.radius, result.box)
+        implied, _ = redesign_verdict(settings, record, implied, "")
+    elif settings or controller or record:
+        return [
+            Check("redesign", False, "the result and the problem disagree on whether it is one")
+        ]
+    problem = analysed(problem, result)
+    family, ball, region = problem.perturbed, problem.ball, problem.region
+    stable = family.is_stable(ball.centre, region)
     verdict = f"Routh's test in exact arithmetic finds it {'stable' if stable else 'unstable'}"
-    checks = [Check("nominal loop", stable == result.nominal_stable, verdict)]
-    distances = result.distances or Distances(0.0, 0.0, 0.0)
+    radius = Margin(
+        result.radius, result.distances, result.witness, result.certificate, result.cover
+    )
     checks += [
-        _lower("radius", family, sphere, result.radius, distances, result.certificate),
-        _upper("radius", family, sphere, result.radius, result.witness),
+        Check("nominal loop", stable == result.nominal_stable, verdict),
+        _lower("radius", family, ball, region, radius),
+        _upper("radius", family, ball, region, radius),
     ]
     box = problem.declared.box()
     if box is not None and result.box is not None:
-        checks += _box(problem.declared, box, result.box, result)
-    complete = (box is None) == (result.box is None)
-    follows = complete and status is _status(result)
-    return [*checks, Check("status", follows, f"the bounds imply '{_status(result)}'")]
+        checks += _box(problem.declared, box, region, result.box, result)
+    if result.reach and all(claim.passed for claim in checks):
+        checks.append(_reach(problem, result))
+    checks += check_classical(nominal_loop(problem), result.classical)
+    follows = (box is None) == (result.box is None) and status is implied
+    return [*checks, Check("status", follows, f"the bounds imply '{implied}'")]
 
 
 def _status(result: MarginResult) -> Status:
@@ -50,73 +75,90 @@ def _status(result: MarginResult) -> Status:
     return Status.FAILED if box.upper < 1 - TOUCHING else Status.INCONCLUSIVE
 
 
-def _box(family: Family, box: Ball, bounds: Bracket, result: MarginResult) -> list[Check]:
+def _box(
+    family: Family, box: Ball, region: Region, bounds: Bracket, result: MarginResult
+) -> list[Check]:
     distances = Distances(bounds.lower, bounds.lower, bounds.lower)
-    factors = (result.inscribed_box, result.ellipsoid_box)
-    inside = all(factor is not None and factor <= bounds.lower for factor in factors)
-    checks = [
-        _lower("box", family, box, bounds, distances, result.box_certificate),
-        _upper("box", family, box, bounds, result.box_witness),
-        Check("boxes from the ellipsoid", inside, "they must lie within the proven box"),
-    ]
+    claim = Margin(bounds, distances, result.box_witness, result.box_certificate, result.box_cover)
+    checks = [_lower("box", family, box, region, claim), _upper("box", family, box, region, claim)]
+    if factors := [f for f in (result.inscribed_box, result.ellipsoid_box) if f is not None]:
+        inside = max(factors) <= bounds.lower
+        checks.append(Check("boxes from the ellipsoid", inside, "they must be within the box"))
     if result.counterexample is not None:
         point = _exact_point(result.counterexample, box)
-        broken = (
-            point is not None
-            and all(abs(point[n] - c) <= box.scales.get(n, 0) for n, c in box.centre.items())
-            and not _is_stable(family, point)
-        )
+        broken = point is not None and box.holds(point) and not family.is_stable(point, region)
         checks.append(Check("counterexample", broken, "it must be in range and fail Routh's test"))
     return checks
 
 
-def _lower(
-    name: str,
-    family: Family,
-    ball: Ball,
-    bounds: Bracket,
-    distances: Distances,
-    certificate: Certificate | None,
-) -> Check:
+def _lower(name: str, family: Family, ball: Ball, region: Region, claim: Margin) -> Check:
     name = f"{name}, lower bound"
+    if not family.is_affine:
+        proven = proves(family, ball, region, claim.bounds.lower, claim.cover)
+        return Check(name, proven, "the cover must prove every part of the ball stable")
+    distances = claim.distances or Distances(0.0, 0.0, 0.0)
     claimed = (distances.zero, distances.degree, distances.crossing)
-    if not all(0 <= bounds.lower <= distance for distance in claimed):
+    if not all(0 <= claim.bounds.lower <= distance for distance in claimed):
         return Check(name, False, "it exceeds one of the distances")
     if not any(claimed):
         return Check(name, True, "no margin is claimed")
     rows = family.about(ball)
-    if not is_hurwitz(rows[0]):
+    if not region.contains(rows[0]):
         return Check(name, False, "the centre is unstable")
-    if not clears_hyperplane(rows[:, 0], distances.zero, ball.norm):
-        return Check(name, False, "a root reaches the origin sooner")
     if not clears_hyperplane(rows[:, -1], distances.degree, ball.norm):
         return Check(name, False, "the degree drops sooner")
-    if not clears_axis(rows, distances.crossing, ball.norm, certificate):
-        return Check(name, False, "the certificate does not hold at every frequency")
+    certificates = dict(enumerate(claim.certificate or ()))
+    for index, piece in enumerate(region.pieces):
+        mapped = piece.mapped(rows)
+        ends = (0, -1) if cmath.isfinite(piece.point(math.inf)) else (0,)
+        if not all(clears_hyperplane(mapped[:, end], distances.zero, ball.norm) for end in ends):
+            return Check(name, False, "a real root reaches the boundary sooner")
+        if not clears_boundary(
+            piece, mapped, distances.crossing, ball.norm, certificates.get(index)
+        ):
+            return Check(name, False, "the certificate does not hold at every frequency")
     return Check(name, True, "proven at every frequency, in exact arithmetic")
 
 
-def _upper(
-    name: str, family: Family, ball: Ball, bounds: Bracket, witness: Witness | None
-) -> Check:
-    name = f"{name}, upper bound"
+def _upper(name: str, family: Family, ball: Ball, region: Region, claim: Margin) -> Check:
+    name, bounds, witness = f"{name}, upper bound", claim.bounds, claim.witness
     if not bounds.lower <= bounds.upper:
         return Check(name, False, "it is below the lower bound")
     if witness is None:
         if math.isinf(bounds.upper):
             return Check(name, True, "none is claimed")
-        unstable = not _is_stable(family, ball.centre)
+        unstable = not family.is_stable(ball.centre, region)
         return Check(name, unstable, "the centre is unstable" if unstable else "it has no witness")
     point = _exact_point(witness.parameters, ball)
     if point is None or not _distance(point, ball) <= bounds.upper * (1 + DISTANCE_TOLERANCE):
         return Check(name, False, "the witness is farther away")
-    if not (witness.frequency >= 0 and _on_boundary(family, ball, point, witness.frequency)):
+    if not family.is_affine:
+        broken = is_witness(family, ball, region, bounds.upper, witness)
+        return Check(name, broken, "the witness must be that near, and fail the exact test")
+    if not _on_boundary(family, ball, region, point, witness):
         return Check(name, False, "the witness has no root at its frequency")
     return Check(name, True, "the witness is that near, and on the stability boundary")
 
 
-def _is_stable(family: Family, point: Mapping[str, Fraction]) -> bool:
-    return is_hurwitz(integers(family.at(point)))
+def _reach(problem: MarginProblem, result: MarginResult) -> Check:
+    name, ball = "each parameter alone", problem.ball
+    parts = shares(problem, result.witness)
+    for key, reach in result.reach.items():
+        if key not in ball.scales or reach.share != parts.get(key):
+            return Check(name, False, f"the share of {key} is not the witness's")
+        centre, weight = ball.centre[key], ball.scales[key]
+        if not reach.low <= float(centre) <= reach.high:
+            return Check(name, False, f"the reach of {key} leaves out its nominal value")
+        for sign, end in ((-1, reach.low), (1, reach.high)):
+            step = sign * _FAR * weight if math.isinf(end) else exact(end) - centre
+            points = ({**ball.centre, key: centre + part * step} for part in _ALONG_REACH)
+            if not all(problem.perturbed.is_stable(point, problem.region) for point in points):
+                return Check(name, False, f"the loop is unstable within the reach of {key}")
+        nearer = min(float(centre) - reach.low, reach.high - float(centre))
+        rounding = float(_ROUNDED * abs(centre))
+        if not math.isclose(reach.distance * float(weight), nearer, abs_tol=rounding):
+            return Check(name, False, f"the distance of {key} is not that to its nearer end")
+    return Check(name, True, "the exact test passes half-way to each end, and just inside it")
 
 
 def _exact_point(values: Mapping[str, float], ball: Ball) -> dict[str, Fraction] | None:
@@ -131,18 +173,30 @@ def _distance(point: Mapping[str, Fraction], ball: Ball) -> float:
     for name, centre in ball.centre.items():
         if (change := abs(point[name] - centre) - _ROUNDED * abs(point[name])) > 0:
             steps.append(float(change / ball.scales[name]) if name in ball.scales else math.inf)
-    return max(steps) if ball.norm is Norm.BOX else math.hypot(*steps)
+    if ball.norm is Norm.EUCLIDEAN:
+        return math.hypot(*steps)
+    return max(steps) if ball.norm is Norm.BOX else sum(steps)
 
 
-def _on_boundary(family: Family, ball: Ball, point: Mapping[str, Fraction], omega: float) -> bool:
+def _on_boundary(
+    family: Family, ball: Ball, region: Region, point: Mapping[str, Fraction], witness: Witness
+) -> bool:
+    index, place = witness.piece, witness.place
+    if not (0 <= index < len(region.pieces) and place >= 0):
+        return False
+    piece = region.pieces[index]
+
     def magnitude(coefficients: np.ndarray) -> Fraction:
-        if math.isinf(omega):
+        if math.isinf(place):
             return Fraction(abs(coefficients[-1]))
-        w, real, imaginary = Fraction(omega), Fraction(0), Fraction(0)
+        root = piece.argument(place)
+        x, y, real, imaginary = Fraction(root.real), Fraction(root.imag), Fraction(0), Fraction(0)
         for coefficient in coefficients[::-1]:
-            real, imaginary = coefficient - w * imaginary, w * real
+            real, imaginary = coefficient + x * real - y * imaginary, x * imaginary + y * real
         return abs(real) + abs(imaginary)
 
-    rounding = sum(abs(value) * magnitude(family.parts[name]) for name, value in point.items())
-    allowed = RESIDUAL * magnitude(family.at(ball.centre)) + _ROUNDED * rounding
-    return magnitude(family.at(point)) <= allowed
+    terms = [family.parts[name] * value for name, value in point.items() if name in ball.scales]
+    rows = integers(np.array([family.at(point), family.at(ball.centre), *terms]))
+    residual, central, *rounded = map(magnitude, piece.mapped(rows))
+    allowed = RESIDUAL * central + _ROUNDED * sum(rounded)
+    return residual <= allowed and math.isclose(witness.frequency, region.frequency(index, place))

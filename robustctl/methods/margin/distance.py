@@ -1,17 +1,21 @@
 """The distance from a stable centre to instability: min(r_0, r_n, r) of the paper's Theorem 3.1."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from decimal import Context
 from fractions import Fraction
+from functools import cmp_to_key
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import central_octave, crossing_equations, is_hurwitz
+from robustctl.methods.margin.boundary import central_octave, evaluated
+from robustctl.methods.margin.nonaffine.cover import Cover
 from robustctl.methods.margin.problem import Ball, Family, Norm
+from robustctl.methods.margin.region import Piece, Region
 from robustctl.methods.margin.result import Certificate, Distances, Witness
 from robustctl.methods.margin.search import ROUNDING, Nearest, search
-from robustctl.methods.margin.separators import separators, size, solve_both, solve_one
+from robustctl.methods.margin.separators import separators, size, solve_both, solve_one, spread
 from robustctl.methods.outcome import Bracket, Effort
 from robustctl.systems.expression import exact
 
@@ -24,50 +28,85 @@ class Margin:
     bounds: Bracket
     distances: Distances | None = None
     witness: Witness | None = None
-    certificate: Certificate | None = None
+    certificate: tuple[Certificate, ...] | None = None
+    cover: Cover | None = None
 
 
-def margin(family: Family, ball: Ball, effort: Effort) -> Margin:
-    """How far `ball` can grow with every point inside it stable."""
+def margin(family: Family, ball: Ball, region: Region, effort: Effort) -> Margin:
+    """How far `ball` can grow with every point inside it stable. The family must be affine."""
     rows, norm = family.about(ball), ball.norm
-    if not is_hurwitz(rows[0]):
+    if not region.contains(rows[0]):
         return Margin(Bracket(0.0, 0.0))
-    steps = {0.0: solve_one(rows[:, 0], norm), math.inf: solve_one(rows[:, -1], norm)}
-    zero, degree = (
-        math.inf if q is None else _root_below(size(q, norm), norm) for q in steps.values()
-    )
-    crossing, certificate = math.inf, None
-    if family.order and rows[1:].any():
-        octave = central_octave(rows[0])
-        equations = crossing_equations(rows, octave)
-        found = search(equations, norm, effort)
-        crossing = found.lower ** (1 / norm.power) * (1 - ROUNDING)
-        depths = tuple(cell.depth for cell, _ in found.cells)
-        certificate = Certificate(octave, depths, tuple(chosen for _, chosen in found.cells))
-        # A crossing at either end of the axis is no nearer than the single root there.
-        if math.isfinite(found.nearest.value) and 0 < found.nearest.place < 1:
-            nearest = _polished(equations, found.nearest, norm)
-            frequency = math.ldexp(math.sqrt(nearest.place / (1 - nearest.place)), octave)
-            steps[frequency] = _crossing_step(equations, nearest, norm)
-    distances = Distances(zero, degree, crossing)
-    reached = [(size(q, norm), frequency, q) for frequency, q in steps.items() if q is not None]
+    steps: dict[tuple[int, float], np.ndarray | None] = {}
+    zero = crossing = math.inf
+    certificates = []
+    for index, piece in enumerate(region.pieces):
+        mapped = piece.mapped(rows)
+        for place, column in ((0.0, 0), (math.inf, -1)):
+            steps[index, place] = solve_one(mapped[:, column], norm)
+            if cmath.isfinite(piece.point(place)):
+                zero = min(zero, _length_below(steps[index, place], norm))
+        if family.order and rows[1:].any():
+            found = _nearest_pair(piece, mapped, norm, effort)
+            crossing = min(crossing, found.lower)
+            certificates.append(found.certificate)
+            if found.step is not None:
+                steps[index, found.place] = found.step
+    distances = Distances(zero, _length_below(solve_one(rows[:, -1], norm), norm), crossing)
+    reached = [(size(q, norm), where, q) for where, q in steps.items() if q is not None]
     if not reached:
-        return Margin(Bracket(distances.least, math.inf), distances, None, certificate)
-    least, frequency, q = min(reached, key=lambda step: step[0])
+        return Margin(Bracket(distances.least, math.inf), distances, None, tuple(certificates))
+    least, where, q = min(reached, key=lambda step: step[0])
     point = {name: float(value) for name, value in ball.centre.items()}
     for (name, scale), step in zip(ball.scales.items(), q, strict=True):
         point[name] = float(ball.centre[name] + scale * step)
     bounds = Bracket(distances.least, max(distances.least, _root(least, norm)))
-    return Margin(bounds, distances, Witness(point, frequency), certificate)
+    witness = Witness(point, region.frequency(*where), *where)
+    return Margin(bounds, distances, witness, tuple(certificates))
+
+
+def crossing_distance(rows: np.ndarray, norm: Norm) -> float:
+    """The least |q| that solves the two equations with these values."""
+    value = _crossing_size(rows, norm)
+    return math.inf if value is None else _root(value, norm)
+
+
+@dataclass(frozen=True)
+class _Pair:
+    lower: float
+    certificate: Certificate
+    place: float = 0.0
+    step: np.ndarray | None = None
+
+
+def _nearest_pair(piece: Piece, mapped: np.ndarray, norm: Norm, effort: Effort) -> _Pair:
+    octave = central_octave(mapped[0])
+    equations = piece.equations(mapped, octave)
+    found = search(equations, norm, effort)
+    lower = found.lower ** (1 / norm.power) * (1 - ROUNDING)
+    depths = tuple(cell.depth for cell, _ in found.cells)
+    certificate = Certificate(octave, depths, tuple(chosen for _, chosen in found.cells))
+    # A crossing at either end of the boundary is no nearer than the single root there.
+    if not (math.isfinite(found.nearest.value) and 0 < found.nearest.place < 1):
+        return _Pair(lower, certificate)
+    nearest = _polished(equations, found.nearest, norm)
+    step = _crossing_step(equations, nearest, norm)
+    return _Pair(lower, certificate, piece.place(nearest.place, octave), step)
+
+
+def _crossing_size(rows: np.ndarray, norm: Norm) -> Fraction | None:
+    forms = np.abs(separators(rows[:, :, None], norm)[:, :, 0])
+    pairs = [(a, b) for a, b in zip(forms[:, 0], spread(forms[:, 1:], norm, 1), strict=True) if a]
+    if not all(bottom for _, bottom in pairs):
+        return None
+    return Fraction(*max(pairs, key=cmp_to_key(lambda a, b: a[0] * b[1] - b[0] * a[1])))
 
 
 def _polished(equations: np.ndarray, nearest: Nearest, norm: Norm) -> Nearest:
     """One Newton step: at a smooth minimum, the search finds the place to only half the digits."""
 
     def value(place: Fraction) -> Fraction | None:
-        forms = np.abs(separators(_evaluated(equations, place)[:, :, None], norm)[:, :, 0])
-        pairs = [(form[0], form[1:].sum()) for form in forms if form.any()]
-        return max(Fraction(*pair) for pair in pairs) if all(b for _, b in pairs) else None
+        return _crossing_size(evaluated(equations, place), norm)
 
     if nearest.equation is not None:
         return nearest
@@ -82,15 +121,8 @@ def _polished(equations: np.ndarray, nearest: Nearest, norm: Norm) -> Nearest:
     return nearest if there is None or there >= here else Nearest(nearest.value, place)
 
 
-def _evaluated(equations: np.ndarray, place: Fraction) -> np.ndarray:
-    t, whole = place.as_integer_ratio()
-    degree = equations.shape[2] - 1
-    basis = np.array([t**k * (whole - t) ** (degree - k) for k in range(degree + 1)], dtype=object)
-    return equations @ basis
-
-
 def _crossing_step(equations: np.ndarray, nearest: Nearest, norm: Norm) -> np.ndarray | None:
-    rows = _evaluated(equations, nearest.place)
+    rows = evaluated(equations, nearest.place)
     if nearest.equation is None:
         return solve_both(rows[0], rows[1], norm)
     return solve_one(rows[nearest.equation], norm)
@@ -101,10 +133,10 @@ def _root(value: Fraction, norm: Norm) -> float:
     return float(_DECIMAL.sqrt(ratio) if norm is Norm.EUCLIDEAN else ratio)
 
 
-def _root_below(value: Fraction, norm: Norm) -> float:
+def _length_below(q: np.ndarray | None, norm: Norm) -> float:
+    if q is None:
+        return math.inf
+    value = size(q, norm)
     root = _root(value, norm)
-    return (
-        root
-        if math.isfinite(root) and exact(root) ** norm.power <= value
-        else math.nextafter(root, 0)
-    )
+    safe = math.isfinite(root) and exact(root) ** norm.power <= value
+    return root if safe else math.nextafter(root, 0)

@@ -1,7 +1,7 @@
 """A family of characteristic polynomials, and the sets of parameters that are measured in it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from fractions import Fraction
@@ -11,7 +11,8 @@ import numpy as np
 
 from robustctl.errors import ProblemError
 from robustctl.methods.margin.region import Region
-from robustctl.systems.divisors import substituted
+from robustctl.methods.margin.robustify.settings import Settings
+from robustctl.systems.divisors import divides, substituted
 from robustctl.systems.expression import exact
 from robustctl.systems.model import Model
 from robustctl.systems.parameters import Parameter
@@ -40,6 +41,10 @@ class Ball:
     scales: Mapping[str, Fraction]
     norm: Norm
 
+    def holds(self, point: Mapping[str, Fraction]) -> bool:
+        """Whether every |q_i| is at most one."""
+        return all(abs(point[n] - c) <= self.scales.get(n, 0) for n, c in self.centre.items())
+
 
 @dataclass(frozen=True)
 class Family:
@@ -65,9 +70,24 @@ class Family:
 
     @cached_property
     def is_affine(self) -> bool:
-        """Whether delta = d_0(s) + sum p_i d_i(s), as `parts` and `about` assume."""
+        """Whether delta = d_0(s) + sum p_i d_i(s), as `parts` and `about` assume.
+
+        A denominator may remain if its vanishing is a loss of degree, which is looked for anyway.
+        """
         degrees = (sum(k for name, k in term if name != "s") for term in self.polynomial.terms)
-        return max(degrees) <= 1 and not self.denominators
+        return max(degrees) <= 1 and all(
+            divides(divisor, self.polynomial.coefficients("s")[0]) for divisor in self.denominators
+        )
+
+    def holding(self, fixed: Iterable[Parameter]) -> "Family":
+        """The family in the other parameters, with these at their nominal values."""
+        values = {parameter.name: exact(parameter.nominal) for parameter in fixed}
+        divisors = (substituted(divisor, values) for divisor in self.denominators)
+        return Family(
+            substituted(self.polynomial, values),
+            tuple(parameter for parameter in self.parameters if parameter.name not in values),
+            tuple(divisor for divisor in divisors if divisor.variables),
+        )
 
     @cached_property
     def parts(self) -> dict[str, np.ndarray]:
@@ -135,6 +155,7 @@ class MarginProblem:
     norm: Norm = Norm.EUCLIDEAN
     tolerance: float = DEFAULT_TOLERANCE
     unused: tuple[str, ...] = ()
+    robustify: Settings | None = None
 
     @property
     def perturbed(self) -> Family:

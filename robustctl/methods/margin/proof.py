@@ -6,12 +6,15 @@ whose coefficients are all >= 0, and not all zero, is positive inside its cell.
 
 import math
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import Cell, binomials, crossing_equations, restricted
+from robustctl.methods.margin.boundary import Cell, binomials, restricted
 from robustctl.methods.margin.problem import Norm
+from robustctl.methods.margin.region import Piece
 from robustctl.methods.margin.result import Certificate
+from robustctl.methods.margin.separators import edges, spread
 from robustctl.systems.expression import exact
 
 MAX_DEPTH = 2000
@@ -21,21 +24,22 @@ MAX_OCTAVE = 2000
 def clears_hyperplane(column: np.ndarray, distance: float, norm: Norm) -> bool:
     """Whether column_0 + column_1.. q is non-zero for all |q| < distance."""
     powers = np.abs(column) ** norm.power
-    return _dominates(powers[:1], powers[1:].sum(keepdims=True), _level(distance, norm))
+    return _dominates(powers[:1], spread(powers[1:, None], norm), _level(distance, norm))
 
 
-def clears_axis(
-    rows: np.ndarray, distance: float, norm: Norm, certificate: Certificate | None
+def clears_boundary(
+    piece: Piece, rows: np.ndarray, distance: float, norm: Norm, certificate: Certificate | None
 ) -> bool:
-    """Whether no |q| < distance puts a pair of roots on the imaginary axis."""
+    """Whether no |q| < distance puts a pair of roots on the piece's boundary; `rows` are mapped."""
     if not distance or rows.shape[1] == 1 or not rows[1:].any():
         return True
     if certificate is None or not (cells := _tiling(certificate)):
         return False
-    equations = crossing_equations(rows, certificate.octave)
+    equations = piece.equations(rows, certificate.octave)
     level = _level(distance, norm)
-    choices = range(3 if norm is Norm.EUCLIDEAN else len(rows) + 1)
-    separates = _outside_ellipse if norm is Norm.EUCLIDEAN else _outside_polygon
+    euclidean = norm is Norm.EUCLIDEAN
+    choices = range(3 if euclidean else 2 + len(edges(rows[1:, 0], norm)))
+    separates = _outside_ellipse if euclidean else partial(_outside_polygon, norm=norm)
     for cell, chosen in zip(cells, certificate.separators, strict=True):
         forms = restricted(equations, cell)
         if chosen not in choices or not separates(forms, chosen, level):
@@ -73,17 +77,18 @@ def _dominates(top: np.ndarray, bottom: np.ndarray, level: Fraction | None) -> b
     return bool((top * level.denominator >= bottom * level.numerator).all())
 
 
-def _outside_polygon(forms: np.ndarray, chosen: int, level: Fraction | None) -> bool:
-    """|g_0| >= level * sum |g_i| for g = c_1 E + c_2 O, with the multipliers c that are chosen."""
+def _outside_polygon(forms: np.ndarray, chosen: int, level: Fraction | None, norm: Norm) -> bool:
+    """|g_0| >= level |g_1.. g_k|_dual for g = c_1 E + c_2 O, with the chosen multipliers c."""
     even, odd = forms
     one = binomials(even.shape[1] - 1)
-    multipliers = [(one, 0 * one), (0 * one, one), *zip(odd[1:], -even[1:], strict=True)]
+    normals = zip(edges(odd[1:], norm), edges(-even[1:], norm), strict=True)
+    multipliers = [(one, 0 * one), (0 * one, one), *normals]
     first, second = multipliers[chosen]
     g = np.array(
         [np.convolve(first, e) + np.convolve(second, o) for e, o in zip(*forms, strict=True)]
     )
-    spread = np.abs(g[1:]).sum(axis=0)
-    return _dominates(g[0], spread, level) or _dominates(-g[0], spread, level)
+    dual = spread(np.abs(g[1:]), norm)
+    return _dominates(g[0], dual, level) or _dominates(-g[0], dual, level)
 
 
 def _outside_ellipse(forms: np.ndarray, chosen: int, level: Fraction | None) -> bool:

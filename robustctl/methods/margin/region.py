@@ -15,6 +15,7 @@ import numpy as np
 
 from robustctl.methods.margin.boundary import (
     binomials,
+    composed,
     crossing_equations,
     is_hurwitz,
     time_scaled,
@@ -38,6 +39,10 @@ class _MappedAxis:
     def place(self, t: Fraction, octave: int) -> float:
         return math.inf if t == 1 else math.ldexp(math.sqrt(t / (1 - t)), octave)
 
+    def argument(self, place: float) -> complex:
+        """The root of the mapped polynomial that stands for this place."""
+        return complex(0, place)
+
     def t(self, place: float, octave: int) -> Fraction:
         square = (Fraction(place) / Fraction(2) ** octave) ** 2
         return square / (1 + square)
@@ -51,7 +56,7 @@ class HalfPlane(_MappedAxis):
 
     def mapped(self, rows: np.ndarray) -> np.ndarray:
         top, bottom = self.decay.as_integer_ratio()
-        return _bilinear(rows, (-top, bottom), (bottom, 0)) if top else rows
+        return composed(rows, (-top, bottom), (bottom, 0)) if top else rows
 
     def point(self, place: float) -> complex:
         return complex(-self.decay, place)
@@ -73,7 +78,7 @@ class Disc(_MappedAxis):
     def mapped(self, rows: np.ndarray) -> np.ndarray:
         unit = math.lcm(self.radius.denominator, self.centre.denominator)
         radius, centre = int(self.radius * unit), int(self.centre * unit)
-        return _bilinear(rows, (radius + centre, radius - centre), (unit, -unit))
+        return composed(rows, (radius + centre, radius - centre), (unit, -unit))
 
     def point(self, place: float) -> complex:
         if math.isinf(place):
@@ -133,6 +138,9 @@ class Cone:
         size = Fraction(place) / Fraction(2) ** octave
         return size / (1 + size)
 
+    def argument(self, place: float) -> complex:
+        return self.point(place)
+
     def point(self, place: float) -> complex:
         return complex(-float(self.damping) * place, math.sqrt(1 - self.damping**2) * place)
 
@@ -177,12 +185,3 @@ class Region:
 
     def describe(self) -> str:
         return " and ".join(piece.describe(self.variable) for piece in self.pieces)
-
-
-def _bilinear(rows: np.ndarray, top: tuple[int, int], bottom: tuple[int, int]) -> np.ndarray:
-    """bottom(x)^n delta(top(x) / bottom(x)), where each is given as (constant, slope)."""
-    rising, falling = [binomials(0)], [binomials(0)]
-    for _ in range(rows.shape[-1] - 1):
-        rising.append(np.convolve(rising[-1], np.array(top, dtype=object)))
-        falling.append(np.convolve(falling[-1], np.array(bottom, dtype=object)))
-    return rows @ np.array(list(map(np.convolve, rising, reversed(falling))))

@@ -1,6 +1,6 @@
 """The global minimum over frequency, by branch and bound on Bernstein coefficients.
 
-On a cell, a ratio |g_0| / sum |g_k| is at least the least such ratio of Bernstein coefficients,
+On a cell, a ratio |g_0| / |g_1.. g_k| is at least the least such ratio of Bernstein coefficients,
 and at the cell's ends it equals the first and the last. Cells are halved in floating point with
 a bound on the rounding, and recomputed from the integers when cancellation has used up the digits.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from robustctl.methods.margin.boundary import Cell, binomials, restricted
 from robustctl.methods.margin.problem import Norm
-from robustctl.methods.margin.separators import SINGLE_EQUATIONS, separators
+from robustctl.methods.margin.separators import SINGLE_EQUATIONS, separators, spread
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
 
@@ -25,6 +25,7 @@ MAX_CANCELLATION = GAP / ROUNDING / 10
 RESOLUTION = 1 << 56
 MAX_DEPTH = 1500
 MAX_CELLS = 40_000
+MAX_FLOATS = 20_000_000
 _SHRUNK, _TINY = 1e-60, 1e-290
 
 
@@ -54,12 +55,13 @@ def search(equations: np.ndarray, norm: Norm, effort: Effort) -> Search:
     nearest = Nearest(math.inf)
     visited: dict[Cell, tuple[float, int]] = {}
     for depth in range(MAX_DEPTH + 1):
-        ratios = _Ratios(stack)
-        narrow = np.array([_is_narrow(cell) for cell in cells])
+        ratios = _Ratios(stack, norm)
+        narrow = np.array([is_narrow(cell) for cell in cells])
         nearest = min(nearest, *ratios.crossings(cells, narrow), key=lambda found: found.value)
         bounds, best = ratios.bounds()
         done = (bounds >= nearest.value * (1 - GAP)) | narrow
-        if depth == MAX_DEPTH or len(visited) > MAX_CELLS or effort.spent():
+        crowded = len(visited) > MAX_CELLS or (~done).sum() * stack[0].size > MAX_FLOATS
+        if depth == MAX_DEPTH or crowded or effort.spent():
             done[:] = True
         visited.update(zip(cells, zip(bounds.tolist(), best.tolist(), strict=True), strict=True))
         if done.all():
@@ -88,9 +90,9 @@ def _coarsest(visited: dict[Cell, tuple[float, int]], nearest: Nearest) -> Searc
 class _Ratios:
     """Each Bernstein coefficient's ratio, rounded both ways, shaped (cells, separators, terms)."""
 
-    def __init__(self, stack: RealArray) -> None:
+    def __init__(self, stack: RealArray, norm: Norm) -> None:
         self.top, self.top_size = stack[:, 0, :, 0], stack[:, 1, :, 0]
-        self.bottom, self.bottom_size = np.abs(stack[:, :, :, 1:]).sum(axis=3).swapaxes(0, 1)
+        self.bottom, self.bottom_size = spread(np.abs(stack[:, :, :, 1:]), norm, 3).swapaxes(0, 1)
         top = np.abs(self.top)
         top_error, bottom_error = ROUNDING * self.top_size, ROUNDING * self.bottom_size
         # 0/0 says nothing. It stays NaN, which fmin and fmax pass over.
@@ -132,7 +134,7 @@ class _Ratios:
         return ((sizes > MAX_CANCELLATION * values).any(axis=0) | shrunk).any(axis=1)
 
 
-def _is_narrow(cell: Cell) -> bool:
+def is_narrow(cell: Cell) -> bool:
     return RESOLUTION <= cell.index < (1 << cell.depth) - RESOLUTION
 
 

@@ -1,0 +1,27 @@
+"""Random affine families, for tests and benchmarks."""
+
+import numpy as np
+
+from robustctl.methods.margin.problem import Family, MarginProblem
+from robustctl.systems.expression import exact
+from robustctl.systems.parameters import Interval, Parameter
+from robustctl.systems.polynomial import Polynomial
+
+
+def problem_of(rows, width=1.0, **settings):
+    """Rows hold d_0 and each slope, highest power first."""
+    terms = {}
+    for i, row in enumerate(rows):
+        for power, value in enumerate(row[::-1]):
+            monomial = ((f"p{i}", 1),) * (i > 0) + (("s", power),) * (power > 0)
+            terms[monomial] = exact(value)
+    ranges = (Parameter(f"p{i}", 0.0, Interval(-width, width)) for i in range(1, len(rows)))
+    return MarginProblem(Family(Polynomial(terms), tuple(ranges)), **settings)
+
+
+def random_rows(rng, order, count, decades=1.0, damping=0.05):
+    centre = np.array([1.0, 1.0] if order % 2 else [1.0])
+    for omega in 10 ** rng.uniform(-decades, decades, order // 2):
+        centre = np.polymul(centre, [1, 2 * damping ** rng.uniform() * omega, omega**2])
+    slopes = rng.normal(size=(count, order + 1)) * (rng.uniform(size=(count, order + 1)) < 0.6)
+    return np.vstack([centre, slopes * centre])
