@@ -1,0 +1,1 @@
+"""Margins for multilinear, polynomial and rational dependence, by branch and bound."""
