@@ -26,7 +26,7 @@ def positive_roots(polynomial: np.ndarray) -> list[Fraction]:
         low, high = pending.pop()
         count = _sign_changes(p, low, high)
         if count == 1 and _sign(p, low) * _sign(p, high) < 0:
-            roots.append(_bisected(p, low, high))
+            roots.append(_refined(p, low, high))
         elif count and high - low < RESOLUTION * low:
             roots.append(low)
         elif count:
@@ -85,11 +85,27 @@ def _middle(low: Fraction, high: Fraction) -> Fraction:
     return low * 2 ** (octaves // 2) if octaves > 1 else (low + high) / 2
 
 
-def _bisected(p: np.ndarray, low: Fraction, high: Fraction) -> Fraction:
+def _refined(p: np.ndarray, low: Fraction, high: Fraction) -> Fraction:
+    """Abbott's refinement: cut the bracket into cells, and try the one that the secant picks.
+
+    A hit doubles the bits gained by the next step, and a miss halves them.
+    """
     left = _sign(p, low)
-    while high - low > RESOLUTION * low:
+    while high > 4 * low:
         middle = _middle(low, high)
-        if not (sign := _sign(p, middle)):
-            return middle
-        low, high = (middle, high) if sign == left else (low, middle)
-    return low
+        low, high = (middle, high) if _sign(p, middle) == left else (low, middle)
+    bits = 1
+    while missing := ((high - low) // (RESOLUTION * low)).bit_length():
+        bits = min(bits, missing)
+        unit = math.lcm(low.denominator, high.denominator)
+        at_low, at_high = (form_at(p, int(x * unit), unit) for x in (low, high))
+        if not at_high:
+            break
+        cell = (high - low) / 2**bits
+        guess = low + cell * ((at_low << bits) // (at_low - at_high))
+        if _sign(p, guess) == left != _sign(p, guess + cell):
+            low, high, bits = guess, guess + cell, 2 * bits
+        else:
+            middle, bits = (low + high) / 2, max(1, bits // 2)
+            low, high = (middle, high) if _sign(p, middle) == left else (low, middle)
+    return high
