@@ -1,0 +1,1 @@
+"""Redesign of a controller for the largest stability margin."""
