@@ -7,6 +7,7 @@ import numpy as np
 
 from robustctl.methods.margin.boundary import central_octave, evaluated, roots
 from robustctl.methods.margin.distance import crossing_distance
+from robustctl.methods.margin.isolated import isolated_points
 from robustctl.methods.margin.problem import MarginProblem
 from robustctl.methods.margin.redesigned import analysed
 from robustctl.methods.margin.result import MarginResult
@@ -43,7 +44,10 @@ def curves(problem: MarginProblem, result: MarginResult) -> list[Curve]:
             for place in _places(mapped[0])
         }
         # Where the equations lose rank, r is finite at one place, which no float is exactly.
+        for t, distance in isolated_points(equations, problem.norm).items():
+            distances[piece.place(t, octave)] = distance
         if (witness := result.witness) and witness.piece == index and 0 < witness.place < math.inf:
+            distances = {w: r for w, r in distances.items() if not math.isclose(w, witness.place)}
             distances[witness.place] = result.radius.upper
         places = sorted(distances)
         frequency = np.array([region.frequency(index, place) for place in places])

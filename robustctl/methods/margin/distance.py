@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 from decimal import Context
 from fractions import Fraction
-from functools import cmp_to_key
 
 import numpy as np
 
@@ -99,7 +98,7 @@ def _crossing_size(rows: np.ndarray, norm: Norm) -> Fraction | None:
     pairs = [(a, b) for a, b in zip(forms[:, 0], spread(forms[:, 1:], norm, 1), strict=True) if a]
     if not all(bottom for _, bottom in pairs):
         return None
-    return Fraction(*max(pairs, key=cmp_to_key(lambda a, b: a[0] * b[1] - b[0] * a[1])))
+    return max(Fraction(*pair) for pair in pairs)
 
 
 def _polished(equations: np.ndarray, nearest: Nearest, norm: Norm) -> Nearest:

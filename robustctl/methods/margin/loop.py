@@ -40,7 +40,7 @@ def loop_families(
             "declare `parameters` for the entries that are uncertain",
             "perturb",
         )
-    freed, entries = _freed_plant(nominal_fraction(G))
+    freed, entries = freed_plant(nominal_fraction(G))
     coefficients = Family(characteristic(freed, nominal_fraction(K), positive), entries)
     return _ranged(declared), coefficients
 
@@ -86,7 +86,7 @@ def _freed(nominal: Polynomial, stem: str, order: int) -> tuple[Polynomial, tupl
     return sum(terms, Polynomial({})), parameters
 
 
-def _freed_plant(plant: VectorFraction) -> tuple[VectorFraction, tuple[Parameter, ...]]:
+def freed_plant(plant: VectorFraction) -> tuple[VectorFraction, tuple[Parameter, ...]]:
     """The paper's vector p: every coefficient up to the plant's order, zero or not."""
     polynomials = (*plant.numerators, plant.denominator)
     order = max(polynomial.degree() for polynomial in polynomials)

@@ -21,7 +21,7 @@ def verdict(problem: MarginProblem, result: MarginResult) -> tuple[Status, str]:
 
 def warnings(problem: MarginProblem, result: MarginResult) -> tuple[str, ...]:
     family, found = problem.declared, []
-    if not problem.perturbed.parameters and result.classical is None:
+    if not problem.perturbed.parameters:
         found.append(
             "Nothing is uncertain, so only nominal stability is tested. "
             "Use `parameters` in the loop, or set `perturb: coefficients`."
@@ -35,7 +35,9 @@ def warnings(problem: MarginProblem, result: MarginResult) -> tuple[str, ...]:
         ("radius", problem.perturbed, result.radius),
         ("box", family, result.box),
     ):
-        if bounds and bounds.lower < bounds.upper * (1 - _gap(problem, owner)):
+        if bounds and 0 < bounds.lower < bounds.upper == math.inf:
+            found.append(f"No unstable point was found, so the {name} has a lower bound only.")
+        elif bounds and bounds.lower < bounds.upper * (1 - _gap(problem, owner)):
             found.append(
                 f"The search for the {name} stopped early: its bounds hold, but they do not meet."
             )

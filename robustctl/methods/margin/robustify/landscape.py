@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustctl.methods.margin.loop import _freed_plant, loop_families, nominal_fraction
+from robustctl.methods.margin.loop import freed_plant, loop_families, nominal_fraction
 from robustctl.methods.margin.problem import Family, MarginProblem
 from robustctl.methods.margin.region import Disc, HalfPlane
 from robustctl.methods.margin.robustify.evolution import minimise
@@ -118,7 +118,7 @@ def _symbolic_families(problem: MarginProblem, space: Space) -> tuple[Family, Fa
     declared = loop_families(problem.plant, K, positive, free_coefficients=False)[0]
     if problem.coefficients is None:
         return declared, declared
-    freed, entries = _freed_plant(nominal_fraction(problem.plant))
+    freed, entries = freed_plant(nominal_fraction(problem.plant))
     return Family(characteristic(freed, vector_fraction(K), positive), entries), declared
 
 
