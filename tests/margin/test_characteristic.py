@@ -5,7 +5,7 @@ import pytest
 
 from robustctl.spec.models import ModelSpec
 from robustctl.spec.scope import Scope
-from robustctl.systems.characteristic import characteristic, vector_fraction
+from robustctl.systems.characteristic import characteristic, closed_loop, vector_fraction
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.rational import rational
 
@@ -20,7 +20,7 @@ def polynomial(text):
     return rational(SCOPE.parse(text, ["s"])).as_polynomial()
 
 
-@pytest.mark.parametrize("inputs, outputs", [(1, 1), (1, 3), (2, 1)])
+@pytest.mark.parametrize("inputs, outputs", [(1, 1), (1, 3), (2, 1), (2, 2), (3, 2), (3, 4)])
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_state_space_loops_match_their_eigenvalues(inputs, outputs, sign):
     rng = np.random.default_rng(inputs + outputs)
@@ -55,3 +55,40 @@ def test_least_common_denominator_keeps_hidden_modes(entries, numerators, denomi
     plant = fraction({"tf": [[entry] for entry in entries]})
     assert plant.denominator == polynomial(denominator)
     assert plant.numerators == tuple(map(polynomial, numerators))
+
+
+def loop(plant, controller):
+    models = (ModelSpec.model_validate(written).build(SCOPE) for written in (plant, controller))
+    return closed_loop(*models, positive=False)
+
+
+@pytest.mark.parametrize(
+    "entries, delta",
+    [
+        ([["a/(s-1)", "a/(s-1)"], ["b/(s-1)", "b/(s-1)"]], "s - 1 + a + b"),
+        ([["a/(s-1)", 0], [0, "b/(s-1)"]], "(s - 1 + a)*(s - 1 + b)"),
+        ([["1/(s-a)", "1/(s-a)"], [0, "1/(s+2)"]], "(s - a + 1)*(s + 3)"),
+        ([["(s-1)/((s-1)*s)", 0], [0, "b/(s-1)"]], "(s - 1)*(s + 1)*(s - 1 + b)"),
+    ],
+)
+def test_a_shared_pole_is_one_mode_and_a_hidden_one_stays(entries, delta):
+    assert loop({"tf": entries}, {"tf": [[1, 0], [0, 1]]}).polynomial == polynomial(delta)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"A": [[0, 1], ["-b/a", "-1/a"]], "B": [[0], ["1/a"]], "C": [[1, 0]]},
+        {"tf": "(1/a)/(s^2 + s/a + b/a)"},
+    ],
+)
+def test_dividing_by_a_parameter_costs_one_power_of_it(plant):
+    closed = loop(plant, {"tf": 2})
+    assert closed.polynomial == polynomial("a*s^2 + s + b + 2")
+    assert closed.denominators == (polynomial("a"),)
+
+
+def test_a_discrete_delay_adds_modes_for_each_input():
+    plant = {"tf": [["a/(z-1)", 0], [0, "b/z"]], "dt": 0.5, "delay": 1}
+    closed = loop(plant, {"tf": [[1, 0], [0, 1]], "dt": 0.5})
+    assert closed.polynomial == polynomial("(s^2*(s - 1) + a)*(s^3 + b)")

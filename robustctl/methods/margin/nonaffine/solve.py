@@ -23,12 +23,16 @@ from robustctl.systems.arrays import RealArray
 from robustctl.systems.bernstein import Patches
 
 # Work is counted in coefficients handled, so that a run without a time limit is repeatable.
-MAX_WORK = 2e8
+MAX_WORK = 6e8
 CELL_WORK, ROUND_WORK, PIVOT_SHARE = 300, 1500, 0.05
 MAX_LEVELS = 60
 # The search stops at this many times the parameters' own sizes, or their scales if larger.
 HORIZON = 1e6
+# Beyond this share of the horizon, a level that resists proof is not worth refining.
+FAR = 1e-3
 NEAREST = 1e-3
+# Shares of the upper bound that are proven first, so that there is a bracket if time runs out.
+RUNGS = (0.5, 0.85)
 GROWTH = 32
 JUST_ABOVE_ONE = 1 + 1e-9
 # The share of the tolerance that is used; the rest allows for rounding in print.
@@ -104,11 +108,16 @@ class _Search:
             return JUST_ABOVE_ONE
         if min(upper, blocked) <= self.lower * (1 + tolerance):
             return self.lower
-        if blocked < upper:
-            return math.sqrt(self.lower * blocked) or blocked / GROWTH
-        if math.isinf(upper):
+        if math.isinf(upper) and math.isinf(blocked):
             return min(self.lower * GROWTH or self._smallest, self._horizon)
-        return upper / 2 if self.lower < upper / 4 else upper / (1 + AIM * tolerance)
+        if blocked < upper and self.lower < upper / 2:
+            is_far = self.lower > FAR * self._horizon
+            return self.lower if is_far else math.sqrt(self.lower * blocked) or blocked / GROWTH
+        if blocked < upper:
+            # The cost of a proof grows with a power of its gap to the margin.
+            return upper - math.sqrt((upper - self.lower) * (upper - blocked))
+        aim = upper / (1 + AIM * tolerance)
+        return min([aim, *(share * upper for share in RUNGS if self.lower < AIM * share * upper)])
 
     def _prove(self, level: float) -> Cover | None:
         """Some work is held back, so that a lower level can still be tried."""
