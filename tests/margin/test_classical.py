@@ -15,6 +15,7 @@ from robustctl.systems.expression import Name
 from robustctl.systems.parser import parse
 from robustctl.systems.rational import rational
 from robustctl.systems.real_roots import positive_roots
+from tests.running import solve, solved
 
 INF = math.inf
 FIELDS = {
@@ -180,3 +181,24 @@ def test_the_section_gives_units_and_names_the_ends_of_the_axis():
     assert figures["gain margin up"] == "x 2 (+6.021 dB) at 31.4159 rad/s (Nyquist)"
     assert figures["gain margin down"] == "unlimited"
     assert figures["delay margin"] == "0.1 s (1 samples) at 10.472 rad/s"
+
+
+def test_the_command_reports_a_downward_margin_and_an_unstable_loop():
+    problem = {"plant": {"tf": "(s^2+0.5*s+0.05)/s^3"}, "controller": {"tf": "1"}}
+    margins = solved("margin", problem)["classical"]
+    assert margins["gain_margin_down"] == pytest.approx(0.1)
+    assert (margins["gain_margin_up"], margins["gain_margin_up_frequency"]) == ("inf", None)
+    document = solve("margin", {**problem, "plant": {"tf": "50/(5*s^3+10.25*s^2+6.25*s+1)"}})
+    assert (document["status"], document["result"]["classical"]) == ("failed", None)
+
+
+def test_a_held_integrator_with_a_sample_of_delay_in_positive_feedback():
+    """L = 0.1 / (z (z - 1)), whose poles reach the circle at a gain of 10 and an angle of pi/3."""
+    problem = {
+        "plant": {"tf": "1/s", "zoh": 0.1, "delay": 0.1},
+        "controller": {"tf": "-1", "dt": 0.1, "feedback": "positive"},
+    }
+    margins = solved("margin", problem)["classical"]
+    assert margins["gain_margin_up"] == pytest.approx(10)
+    assert margins["gain_margin_up_frequency"] == pytest.approx(math.pi / 0.3)
+    assert margins["gain_margin_down"] == 0

@@ -62,7 +62,7 @@ def test_an_isolated_point_that_is_not_the_witness_is_in_the_curve(tmp_path):
     problem = {"parameters": {"k": {"nominal": 2}}, "polynomial": "s^3 + 3*s^2 + 2*s + k"}
     saved("margin", problem, tmp_path)
     with (tmp_path / "distance.csv").open() as file:
-        rows = [[float(value) for value in row[-2:]] for row in list(csv.reader(file))[1:]]
+        rows = [[float(value) for value in row[:2]] for row in list(csv.reader(file))[1:]]
     assert [row for row in rows if np.isfinite(row[1])] == [pytest.approx([2**0.5, 4])]
     assert {path.name for path in tmp_path.glob("*.png")} == {"radius.png"}
 
