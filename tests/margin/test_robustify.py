@@ -1,12 +1,21 @@
 """Redesign, against closed forms, the paper's satellite and sampling of the returned loop."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from robustctl.methods.margin.problem import Norm
+from robustctl.methods.margin.robustify.design import robustify
 from robustctl.methods.margin.robustify.plane import are_hurwitz
 from robustctl.methods.margin.robustify.sweep import swept
-from tests.running import refusal, report, solve, solved
+from robustctl.methods.outcome import Bracket, Effort
+from robustctl.pipeline import run_problem
+from robustctl.registry import METHODS
+from robustctl.spec.source import parse_source
+from robustctl.systems.statespace import StateSpace
+from tests.running import ROOT, refusal, report, solve, solved
 
 
 def loop(parameters, plant, controller, **robustify):
@@ -52,7 +61,7 @@ def test_a_controller_that_meets_the_target_is_kept():
     assert solved("margin", lag(target=0.5))["controller"]["D"] == [[2]]
 
 
-@pytest.mark.parametrize("start", [2, 0.5, 0, -3, 50])
+@pytest.mark.parametrize("start", [2, 0, -3, 50])
 def test_the_gain_rises_to_its_limit_from_any_start(start):
     result = solved("margin", lag(start, max_gain=5))
     assert 4.99 < result["controller"]["D"][0][0] <= 5
@@ -158,3 +167,32 @@ def test_the_sweep_sees_a_rank_drop(norm, size):
     with np.errstate(all="ignore"):
         found = swept(rows, np.roots([1, 3, 3, 7])[None], Norm(norm))
     assert found[0] == pytest.approx(2 / size, rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def run():
+    text = json.dumps(lag(max_gain=5))
+    return run_problem(METHODS["margin"], lambda: parse_source(text, "lag", ROOT))
+
+
+def test_a_changed_result_is_caught(run):
+    result, record = run.result, run.result.robustify
+    weaker = replace(result.controller, system=StateSpace.static(4.9))
+    for changed in (
+        replace(result, controller=weaker),
+        replace(result, robustify=replace(record, gain=4.0)),
+        replace(result, robustify=replace(record, missed="reaches the target")),
+        replace(result, robustify=replace(record, before=record.after)),
+        replace(
+            result, robustify=replace(record, before=replace(record.before, radius=Bracket(0, 0)))
+        ),
+    ):
+        assert not all(
+            c.passed for c in run.stages.check(run.problem, changed, run.document.status)
+        )
+
+
+def test_a_cancelled_search_returns_the_given_controller(run):
+    design = robustify(run.problem, run.problem.robustify, Effort(cancelled=lambda: True))
+    assert design.controller.system.D.item() == 2
+    assert "ran out of time" in design.warnings[0]

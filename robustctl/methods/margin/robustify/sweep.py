@@ -14,7 +14,7 @@ _GRID = np.linspace(0, 1, 48)
 _ABOUT_A_POLE = np.array([-1.5, -0.5, 0.5, 1.5])
 _SUBDIVISION = np.linspace(0, 1, 7)
 _BEYOND_THE_POLES = 30
-_PEAKS = 4
+_PEAKS = 6
 _ZOOMS = 2
 
 
@@ -28,12 +28,20 @@ def swept(rows: np.ndarray, poles: np.ndarray, norm: Norm) -> np.ndarray:
     batch = np.arange(len(rows))[:, None]
     for _ in range(_ZOOMS + 1):
         values = on_axis(rows, omega.reshape(len(rows), -1)).reshape(*omega.shape, -1)
-        heights = _interval_peaks(values[..., 1:] / values[..., :1], norm).reshape(len(rows), -1)
-        highest = np.argsort(-heights, axis=1)[:, :_PEAKS]
+        heights = _interval_peaks(values[..., 1:] / values[..., :1], norm)
+        highest = np.argsort(-_summits(heights).reshape(len(rows), -1), axis=1)[:, :_PEAKS]
         left = omega[..., :-1].reshape(len(rows), -1)[batch, highest]
         width = np.diff(omega).reshape(len(rows), -1)[batch, highest]
         omega = left[..., None] + width[..., None] * _SUBDIVISION
-    return 1 / np.maximum(peak, heights.max(axis=1))
+    return 1 / np.maximum(peak, heights.max(axis=(1, 2)))
+
+
+def _summits(heights: np.ndarray) -> np.ndarray:
+    """Zero on the flanks, so that one broad peak does not draw all the refinement."""
+    summits = heights.copy()
+    summits[..., 1:] *= heights[..., 1:] >= heights[..., :-1]
+    summits[..., :-1] *= heights[..., :-1] >= heights[..., 1:]
+    return summits
 
 
 def _frequencies(poles: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ def admits(settings: Settings, law: Law) -> bool:
 def unmet(settings: Settings, radius: float, law: Law) -> str | None:
     """What was asked for and not found."""
     if not radius:
-        return "stabilises the loop" + (" within `max_gain`" if settings.max_gain else "")
+        return "provably stabilises the loop" + (" within `max_gain`" if settings.max_gain else "")
     if not admits(settings, law):
         return "stabilises the loop with the `max_gain` and `integrator` asked for"
     if settings.target and radius < settings.target:
@@ -77,9 +77,7 @@ def cautions(record: Record, given: Law, law: Law, out_of_time: bool) -> tuple[s
         if record.gain > was * _NOTABLE_GAIN_RATIO:
             notes.append(f"{change}, which amplifies noise; `max_gain` limits it.")
         elif record.gain < was / _NOTABLE_GAIN_RATIO:
-            notes.append(
-                f"{change}, which weakens the feedback; a `target` stops the search early."
-            )
+            notes.append(f"{change}, which weakens the feedback; a `target` stops it sooner.")
     rest = Law(without_integrals(law.rows, law.integrators), law.shape, law.dt).system()
     if not is_stable(rest.A, rest.dt):
         notes.append("The controller is itself unstable: it must not run with the loop open.")
