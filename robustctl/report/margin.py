@@ -16,6 +16,7 @@ from robustctl.report.content import Section, Table
 from robustctl.report.formats import assignments, at_least, bracket, number
 from robustctl.report.margin_classical import classical_section
 from robustctl.systems.arrays import RealArray
+from robustctl.systems.divisors import common_divisor, quotient
 from robustctl.systems.polynomial import Polynomial
 
 
@@ -29,7 +30,9 @@ def describe(problem: MarginProblem, result: MarginResult) -> list[Section]:
     if result.box:
         sections.append(_box(result.box, problem.region, result))
     if problem.perturbed.parameters:
-        sections.append(Section("Parameters", table=_parameters(problem, result)))
+        sections.append(
+            Section("Parameters", table=_parameters(problem, result), notes=_reach_notes(result))
+        )
     if result.classical:
         sections.append(classical_section(result.classical, problem.region.dt))
     return [*sections, Section("Guarantee", notes=_guarantee(problem, result))]
@@ -55,7 +58,13 @@ def _loop(problem: MarginProblem, result: MarginResult) -> Section:
     if (K := problem.controller) is not None:
         sign, kind = ("", "positive") if problem.positive_feedback else ("-", "negative")
         fraction, name = nominal_fraction(K), f"K({region.variable})"
-        entries = [_transfer(n, fraction.denominator, region.variable) for n in fraction.numerators]
+        pairs = [(n, fraction.denominator) for n in fraction.numerators[: K.outputs * K.inputs]]
+        if len(pairs) > 1:
+            # The common denominator is not how anyone writes an entry of a matrix.
+            pairs = [
+                (quotient(n, g), quotient(d, g)) for n, d in pairs for g in [common_divisor(n, d)]
+            ]
+        entries = [_transfer(*pair, region.variable) for pair in pairs]
         rows = [",  ".join(entries[i * K.inputs : (i + 1) * K.inputs]) for i in range(K.outputs)]
         law = entries[0] if len(entries) == 1 else f"[ {';  '.join(rows)} ]"
         formulas = [f"u = {sign}{name} y    ({kind} feedback)", f"{name} = {law}"]
@@ -141,6 +150,11 @@ def _parameters(problem: MarginProblem, result: MarginResult) -> Table:
         "alone_high": [reach.high if reach else None for reach in reaches],
     }
     return Table("parameters", columns)
+
+
+def _reach_notes(result: MarginResult) -> list[str]:
+    loose = ", ".join(name for name, reach in result.reach.items() if not reach.sharp)
+    return [f"Alone, these may be able to move farther than shown: {loose}."] if loose else []
 
 
 def _guarantee(problem: MarginProblem, result: MarginResult) -> list[str]:

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from robustctl.methods.margin.boundary import Cell, central_octave, evaluated, restricted
-from robustctl.methods.margin.engine import bracket
+from robustctl.methods.margin.nonaffine.solve import MAX_WORK, margin
 from robustctl.methods.margin.problem import Ball, Family, MarginProblem, Norm
 from robustctl.methods.margin.region import Piece
 from robustctl.methods.margin.result import Reach, Witness
@@ -23,6 +23,8 @@ from robustctl.systems.expression import exact
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
 
+# There are two searches for each parameter, and none of them bears on the status.
+_WORK = MAX_WORK / 200
 _LARGEST = Fraction(10) ** 300
 
 
@@ -42,7 +44,8 @@ def reaches(problem: MarginProblem, witness: Witness | None, effort: Effort) -> 
             down, up = (_proven_step(problem, alone, sign, effort) for sign in (-1, 1))
         nearest = min((q for q in (down, up) if q is not None), default=None)
         distance = math.inf if nearest is None else float(min(nearest, _LARGEST))
-        found[p.name] = Reach(_moved(p, -1, down), _moved(p, 1, up), distance, parts.get(p.name))
+        low, high = _moved(p, -1, down), _moved(p, 1, up)
+        found[p.name] = Reach(low, high, distance, parts.get(p.name), alone.is_affine)
     return found
 
 
@@ -82,7 +85,7 @@ def _proven_step(
     divisors = tuple(map(folded, alone.denominators))
     family = Family(folded(alone.polynomial), (Parameter(p.name, 0.0),), divisors)
     ball = Ball({p.name: Fraction(0)}, {p.name: Fraction(1)}, Norm.BOX)
-    lower = bracket(family, ball, problem.region, problem.tolerance / 2, effort).bounds.lower
+    lower = margin(family, ball, problem.region, problem.tolerance / 2, effort, _WORK).bounds.lower
     return None if math.isinf(lower) else exact(lower) ** 2
 
 
