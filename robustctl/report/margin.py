@@ -30,9 +30,7 @@ def describe(problem: MarginProblem, result: MarginResult) -> list[Section]:
     if result.box:
         sections.append(_box(result.box, problem.region, result))
     if problem.perturbed.parameters:
-        sections.append(
-            Section("Parameters", table=_parameters(problem, result), notes=_reach_notes(result))
-        )
+        sections.append(Section("Parameters", table=_parameters(problem, result)))
     if result.classical:
         sections.append(classical_section(result.classical, problem.region.dt))
     return [*sections, Section("Guarantee", notes=_guarantee(problem, result))]
@@ -150,11 +148,6 @@ def _parameters(problem: MarginProblem, result: MarginResult) -> Table:
         "alone_high": [reach.high if reach else None for reach in reaches],
     }
     return Table("parameters", columns)
-
-
-def _reach_notes(result: MarginResult) -> list[str]:
-    loose = ", ".join(name for name, reach in result.reach.items() if not reach.sharp)
-    return [f"Alone, these may be able to move farther than shown: {loose}."] if loose else []
 
 
 def _guarantee(problem: MarginProblem, result: MarginResult) -> list[str]:

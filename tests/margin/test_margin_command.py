@@ -1,6 +1,8 @@
 """The margin command against published values and closed forms."""
 
 import math
+import subprocess
+import sys
 
 import control
 import numpy as np
@@ -25,6 +27,13 @@ def test_satellite_sphere_and_box():
     assert (result["distances"]["zero"], result["distances"]["degree"]) == (0.245, "inf")
     assert result["box"] == both(0.0218973 / 0.018104)
     assert result["witness"]["parameters"] == pytest.approx({"k": 0.245, "d": 0}, abs=1e-8)
+
+
+def test_a_small_run_does_not_wait_for_scipy():
+    command = [sys.executable, "-X", "importtime", "-m", "robustctl", "margin", SATELLITE]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "numpy" in imports
+    assert "scipy" not in imports
 
 
 def test_satellite_ellipsoid():
@@ -197,10 +206,21 @@ def test_sampling_does_not_stabilise_a_hidden_oscillator(square):
     assert solve("margin", {"plant": plant, "controller": 1})["status"] == "failed"
 
 
-def test_reach_of_a_parameter_that_enters_squared():
-    result = solved("margin", family("s + 4 - p^2", p={"nominal": 1}))
-    assert -2 <= result["reach"]["p"]["low"] < -1.99
-    assert 1.998 < result["reach"]["p"]["high"] <= 2
+@pytest.mark.parametrize(
+    "polynomial, region, low, high",
+    [
+        ("s + 4 - p^2", "{}", -2, 2),
+        ("s^3 + p*s^2 + p*s + 0.25", "{}", 0.5, math.inf),
+        ("s^2 + (p - 3)^2*s + 1", "{}", -math.inf, 3),
+        ("s^2 + s/p + 1", "{}", 0, math.inf),
+        ("s^2 + p^2*s + 1", "{damping: 0.125}", 0.5, math.inf),
+        ("s^2 + p^2*s + 1", "{disc: 2}", 0, math.sqrt(2.5)),
+    ],
+)
+def test_reach_of_a_non_affine_parameter(polynomial, region, low, high):
+    problem = family(polynomial, p={"nominal": 1})
+    reach = solve("margin", problem, f"region={region}", "tolerance=0.1")["result"]["reach"]["p"]
+    assert [float(reach["low"]), float(reach["high"])] == pytest.approx([low, high])
 
 
 def test_the_curve_holds_an_isolated_crossing(tmp_path):

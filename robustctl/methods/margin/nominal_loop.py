@@ -1,8 +1,9 @@
 """The nominal loop transfer function, of which the classical margins are taken."""
 
+from robustctl.methods.margin.loop import nominal_fraction
 from robustctl.methods.margin.problem import MarginProblem
-from robustctl.methods.margin.sampled import discretised
-from robustctl.systems.characteristic import vector_fraction
+from robustctl.methods.margin.region import Disc, Region
+from robustctl.methods.margin.sampled import GUARD
 from robustctl.systems.classical import Classical, Loop, classical_margins, open_loop
 
 
@@ -11,9 +12,13 @@ def nominal_loop(problem: MarginProblem) -> Loop | None:
     plant, controller = problem.plant, problem.controller
     if plant is None or controller is None or min(plant.inputs, plant.outputs) > 1:
         return None
-    G, K = (vector_fraction(discretised(model)) for model in (plant, controller))
-    nominal = problem.declared.hypersphere().centre
-    return open_loop(G, K, nominal, problem.positive_feedback, problem.region.dt)
+    guarded = Region((Disc(1 - GUARD),))
+    if (plant.zoh or controller.zoh) and not problem.perturbed.is_stable(
+        problem.ball.centre, guarded
+    ):
+        return None  # Sampling may have rounded a mode on the unit circle to just inside it.
+    G, K = nominal_fraction(plant), nominal_fraction(controller)
+    return open_loop(G, K, {}, problem.positive_feedback, problem.region.dt)
 
 
 def classical(problem: MarginProblem) -> Classical | None:

@@ -1,51 +1,47 @@
 """How far one parameter can move with the others nominal.
 
 delta = d_0 + q d_1 has a root on the boundary where E_0 O_1 - O_0 E_1 = 0, and there
-q = -E_0 / E_1. That polynomial's real roots are isolated in integers by Descartes' rule.
+q = -E_0 / E_1. If q enters otherwise, stability ends at the first zero of an end coefficient, of a
+denominator or of the last Hurwitz determinant. All of these are integer polynomials.
 """
 
 import math
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import Cell, central_octave, evaluated, restricted
-from robustctl.methods.margin.nonaffine.solve import MAX_WORK, margin
-from robustctl.methods.margin.problem import Ball, Family, MarginProblem, Norm
-from robustctl.methods.margin.region import Piece
+from robustctl.methods.margin.boundary import central_octave, evaluated
+from robustctl.methods.margin.problem import Family, MarginProblem, integers
+from robustctl.methods.margin.region import Piece, Region
 from robustctl.methods.margin.result import Reach, Witness
-from robustctl.methods.margin.search import GAP, MAX_DEPTH, is_narrow
 from robustctl.methods.outcome import Effort
 from robustctl.systems.expression import exact
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.real_roots import RESOLUTION, form_at, positive_roots
 
-# There are two searches for each parameter, and none of them bears on the status.
-_WORK = MAX_WORK / 200
+# Above this degree in q, a Hurwitz determinant costs more than the margins themselves.
+MAX_DETERMINANT_DEGREE = 120
 _LARGEST = Fraction(10) ** 300
+_NEARBY = RESOLUTION * 2**16
+_STEADY = Fraction(1, 10**12)
 
 
 def reaches(problem: MarginProblem, witness: Witness | None, effort: Effort) -> dict[str, Reach]:
-    """For each parameter of a stable nominal loop, as long as there is time."""
+    """For each parameter of a stable nominal loop, as far as time and size allow."""
     family, found = problem.perturbed, {}
     parts = shares(problem, witness)
     for p in family.parameters:
         if effort.spent():
             break
-        alone = family.holding(other for other in family.parameters if other is not p)
-        if alone.is_affine:
-            rows = alone.about(alone.hypersphere())
-            steps = [q for piece in problem.region.pieces for q in _crossings(rows, piece)]
-            down, up = (min((abs(q) for q in steps if q * s > 0), default=None) for s in (-1, 1))
-        else:
-            down, up = (_proven_step(problem, alone, sign, effort) for sign in (-1, 1))
-        nearest = min((q for q in (down, up) if q is not None), default=None)
-        distance = math.inf if nearest is None else float(min(nearest, _LARGEST))
-        low, high = _moved(p, -1, down), _moved(p, 1, up)
-        found[p.name] = Reach(low, high, distance, parts.get(p.name), alone.is_affine)
+        steps = _steps(family.holding(o for o in family.parameters if o is not p), problem.region)
+        if steps is None:
+            continue
+        down, up = (min((abs(q) for q in steps if q * s > 0), default=None) for s in (-1, 1))
+        distance = float(min(_LARGEST, *map(abs, steps))) if steps else math.inf
+        found[p.name] = Reach(_moved(p, -1, down), _moved(p, 1, up), distance, parts.get(p.name))
     return found
 
 
@@ -67,26 +63,30 @@ def _moved(parameter: Parameter, sign: int, step: Fraction | None) -> float:
     if step is None:
         return sign * math.inf
     end = exact(parameter.nominal) + sign * min(step * exact(parameter.weight), _LARGEST)
+    if abs(end) < _NEARBY * abs(exact(parameter.nominal)):
+        return 0.0
     value = float(end)
     return value if sign * (exact(value) - end) <= 0 else math.nextafter(value, parameter.nominal)
 
 
-def _proven_step(
-    problem: MarginProblem, alone: Family, sign: int, effort: Effort
-) -> Fraction | None:
-    """With p = nominal + sign weight u^2, a ball in u is one side of the nominal value."""
-    (p,) = alone.parameters
-    square = Polynomial.variable(p.name) ** 2
-    value = Polynomial.constant(exact(p.nominal)) + square.scaled(sign * exact(p.weight))
-
-    def folded(polynomial: Polynomial) -> Polynomial:
-        return reduce(lambda total, term: total * value + term, polynomial.coefficients(p.name))
-
-    divisors = tuple(map(folded, alone.denominators))
-    family = Family(folded(alone.polynomial), (Parameter(p.name, 0.0),), divisors)
-    ball = Ball({p.name: Fraction(0)}, {p.name: Fraction(1)}, Norm.BOX)
-    lower = margin(family, ball, problem.region, problem.tolerance / 2, effort, _WORK).bounds.lower
-    return None if math.isinf(lower) else exact(lower) ** 2
+def _steps(alone: Family, region: Region) -> list[Fraction] | None:
+    """Values of q at which the loop is not stable, among them the first on each side."""
+    if alone.is_affine:
+        rows = alone.about(alone.hypersphere())
+        return [q for piece in region.pieces for q in _crossings(rows, piece)]
+    (parameter,) = alone.parameters
+    rows = _in_steps(alone.polynomial, parameter)
+    vanishing = [_in_steps(divisor, parameter)[:, 0] for divisor in alone.denominators]
+    for piece in region.pieces:
+        if (determinant := _hurwitz_determinant(rows, piece)) is None:
+            return None
+        vanishing += [determinant, *piece.mapped(rows).T[[0, -1]]]
+    return [
+        sign * root
+        for polynomial in vanishing
+        for sign in (-1, 1)
+        for root in positive_roots(polynomial * sign ** np.arange(len(polynomial)).astype(object))
+    ]
 
 
 def _crossings(rows: np.ndarray, piece: Piece) -> Iterator[Fraction]:
@@ -96,43 +96,61 @@ def _crossings(rows: np.ndarray, piece: Piece) -> Iterator[Fraction]:
         return
     equations = piece.equations(mapped, central_octave(mapped[0]))
     (even, even_slope), (odd, odd_slope) = equations
-    for low, high in _real_roots(np.convolve(even, odd_slope) - np.convolve(odd, even_slope)):
-        ends = [evaluated(equations, t) for t in (low, high)]
-        steady = [
-            (abs(q - r) / abs(q), q)
-            for before, after in zip(*ends, strict=True)
-            if before[1] and after[1] and (q := Fraction(-before[0], before[1]))
-            for r in [Fraction(-after[0], after[1])]
-        ]
-        # A ratio that varies across so narrow a cell has a pole: the parameter does not act there.
-        if steady and min(steady)[0] <= GAP:
-            yield min(steady)[1]
+    for root in positive_roots(np.convolve(even, odd_slope) - np.convolve(odd, even_slope)):
+        here, beside = (evaluated(equations, x / (1 + x)) for x in (root, root * (1 + _NEARBY)))
+        for (value, slope), (next_value, next_slope) in zip(here, beside, strict=True):
+            # A ratio that varies over so short a step is 0/0 or has a pole, and is no solution.
+            change = abs(value * next_slope - next_value * slope)
+            if change < _STEADY * abs(value * next_slope) and slope:
+                yield Fraction(-value, slope)
+                break
 
 
-def _real_roots(form: np.ndarray) -> Iterator[tuple[Fraction, Fraction]]:
-    """Narrow intervals that hold every root in 0 < t < 1."""
-    waiting = [(Cell(0, 0), form)]
-    while waiting:
-        cell, local = waiting.pop()
-        signs = [value > 0 for value in local if value]
-        changes = sum(a != b for a, b in pairwise(signs))
-        if changes == 1 or (changes and (is_narrow(cell) or cell.depth >= MAX_DEPTH)):
-            yield _refined(form, cell, signs[0])
-        elif changes:
-            halves = [(cell.half(side), restricted(local, Cell(1, side))) for side in (0, 1)]
-            if not halves[1][1][0]:
-                yield cell.half(1).end(0), cell.half(1).end(0)
-            waiting += halves
+def _in_steps(polynomial: Polynomial, p: Parameter) -> np.ndarray:
+    """Integers indexed by the powers of q and of s, where p = nominal + weight q."""
+    step = Polynomial.variable(p.name).scaled(exact(p.weight))
+    value = Polynomial.constant(exact(p.nominal)) + step
+    moved = reduce(lambda total, term: total * value + term, polynomial.coefficients(p.name))
+    shape = len(moved.coefficients(p.name)), len(moved.coefficients("s"))
+    table = np.full(shape, Fraction(0), dtype=object)
+    for monomial, coefficient in moved.terms.items():
+        table[dict(monomial).get(p.name, 0), dict(monomial).get("s", 0)] = coefficient
+    return integers(table)
 
 
-def _refined(form: np.ndarray, cell: Cell, starts_positive: bool) -> tuple[Fraction, Fraction]:
-    coefficients = form.tolist()
-    while not is_narrow(cell) and cell.depth < MAX_DEPTH:
-        right = cell.half(1)
-        rest, value, power = (1 << right.depth) - right.index, 0, 1
-        for coefficient in coefficients:
-            value, power = value * rest + coefficient * power, power * right.index
-        if not value:
-            return right.end(0), right.end(0)
-        cell = right if (value > 0) == starts_positive else cell.half(0)
-    return cell.end(0), cell.end(1)
+def _hurwitz_determinant(rows: np.ndarray, piece: Piece) -> np.ndarray | None:
+    """As a polynomial in q, by Newton's interpolation. It is zero where two roots sum to zero."""
+    order, mapped_order = rows.shape[1] - 1, len(piece.hurwitz_form(rows[0])) - 1
+    degree = max(mapped_order - 1, 0) * (len(rows) - 1) * (mapped_order // max(order, 1))
+    if degree > MAX_DETERMINANT_DEGREE:
+        return None
+    nodes: list[int] = []
+    differences: list[Fraction] = []
+    # Each of Routh's pivots is non-zero at q = 0, so it spoils at most `degree` + 1 of the nodes.
+    for q in range((degree + len(rows)) * (mapped_order + 2)):
+        at_q = np.array([form_at(column, q, 1) for column in rows.T], dtype=object)
+        if (value := _routh_product(piece.hurwitz_form(at_q))) is not None:
+            for node, difference in zip(nodes, differences, strict=True):
+                value = (value - difference) / (q - node)
+            nodes.append(q)
+            differences.append(value)
+        if len(nodes) > degree:
+            break
+    total = np.array([differences[-1]], dtype=object)
+    for node, difference in zip(nodes[-2::-1], differences[-2::-1], strict=True):
+        total = np.convolve(total, np.array([-node, 1], dtype=object))
+        total[0] += difference
+    return integers(total)
+
+
+def _routh_product(coefficients: np.ndarray) -> Fraction | None:
+    """The Hurwitz determinant of order n - 1, from Routh's first column; None at a zero pivot."""
+    values = [Fraction(value) for value in coefficients[::-1]]
+    upper, lower, product = values[0::2], values[1::2], Fraction(1)
+    for _ in range(len(values) - 2):
+        if not lower[0]:
+            return None
+        product *= lower[0]
+        pairs = zip(upper[1:], [*lower[1:], Fraction(0)], strict=False)
+        upper, lower = lower, [above - upper[0] / lower[0] * below for above, below in pairs]
+    return product

@@ -57,14 +57,12 @@ class Reach:
     """With the others nominal, a parameter keeps the loop stable between `low` and `high`.
 
     `distance` is to the nearer of the two, in weights. `share` is its part of the witness's norm.
-    Unless it is `sharp`, the true interval may be wider.
     """
 
     low: float
     high: float
     distance: float
     share: float | None
-    sharp: bool
 
 
 @dataclass(frozen=True)

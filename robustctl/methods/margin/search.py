@@ -56,7 +56,7 @@ def search(equations: np.ndarray, norm: Norm, effort: Effort) -> Search:
     visited: dict[Cell, tuple[float, int]] = {}
     for depth in range(MAX_DEPTH + 1):
         ratios = _Ratios(stack, norm)
-        narrow = np.array([is_narrow(cell) for cell in cells])
+        narrow = np.array([_is_narrow(cell) for cell in cells])
         nearest = min(nearest, *ratios.crossings(cells, narrow), key=lambda found: found.value)
         bounds, best = ratios.bounds()
         done = (bounds >= nearest.value * (1 - GAP)) | narrow
@@ -134,7 +134,7 @@ class _Ratios:
         return ((sizes > MAX_CANCELLATION * values).any(axis=0) | shrunk).any(axis=1)
 
 
-def is_narrow(cell: Cell) -> bool:
+def _is_narrow(cell: Cell) -> bool:
     return RESOLUTION <= cell.index < (1 << cell.depth) - RESOLUTION
 
 

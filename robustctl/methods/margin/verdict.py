@@ -41,8 +41,9 @@ def warnings(problem: MarginProblem, result: MarginResult) -> tuple[str, ...]:
             found.append(
                 f"The search for the {name} stopped early: its bounds hold, but they do not meet."
             )
-    if result.nominal_stable and len(result.reach) < len(problem.perturbed.parameters):
-        found.append("Time ran out before every parameter had been moved alone.")
+    skipped = [p.name for p in problem.perturbed.parameters if p.name not in result.reach]
+    if result.nominal_stable and skipped:
+        found.append(f"A limit on time or size left out the reach of: {', '.join(skipped)}.")
     if result.nominal_stable and (problem.region.excess(result.poles) >= 0).any():
         found.append("Rounding has moved the listed poles; the exact test finds them stable.")
     return tuple(found)

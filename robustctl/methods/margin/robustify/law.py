@@ -9,7 +9,6 @@ import numpy as np
 from robustctl.methods.margin.sampled import discretised
 from robustctl.systems.characteristic import vector_fraction
 from robustctl.systems.model import Model
-from robustctl.systems.norms import peak_gain
 from robustctl.systems.statespace import StateSpace
 
 
@@ -51,6 +50,9 @@ class Law:
 
     def gain(self) -> float:
         """The peak gain over frequency, without the integral terms."""
+        # Every margin run loads this module, and only a redesign should wait for SciPy.
+        from robustctl.systems.norms import peak_gain
+
         rows = without_integrals(self.rows, self.integrators)
         return peak_gain(Law(rows, self.shape, self.dt).system()).value
 

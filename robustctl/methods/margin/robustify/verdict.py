@@ -4,7 +4,6 @@ from robustctl.methods.margin.robustify.law import Law, without_integrals
 from robustctl.methods.margin.robustify.record import Record
 from robustctl.methods.margin.robustify.settings import Settings
 from robustctl.methods.outcome import Status
-from robustctl.systems.stability import is_stable
 
 _NOTABLE_GAIN_RATIO = 10
 
@@ -78,6 +77,9 @@ def cautions(record: Record, given: Law, law: Law, out_of_time: bool) -> tuple[s
             notes.append(f"{change}, which amplifies noise; `max_gain` limits it.")
         elif record.gain < was / _NOTABLE_GAIN_RATIO:
             notes.append(f"{change}, which weakens the feedback; a `target` stops it sooner.")
+    # Every margin run loads this module, and only a redesign should wait for SciPy.
+    from robustctl.systems.stability import is_stable
+
     rest = Law(without_integrals(law.rows, law.integrators), law.shape, law.dt).system()
     if not is_stable(rest.A, rest.dt):
         notes.append("The controller is itself unstable: it must not run with the loop open.")
