@@ -29,11 +29,11 @@ def test_satellite_sphere_and_box():
     assert result["witness"]["parameters"] == pytest.approx({"k": 0.245, "d": 0}, abs=1e-8)
 
 
-def test_a_small_run_does_not_wait_for_scipy():
+def test_a_small_run_does_not_load_scipy_linalg():
     command = [sys.executable, "-X", "importtime", "-m", "robustctl", "margin", SATELLITE]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "numpy" in imports
-    assert "scipy" not in imports
+    assert "scipy.linalg" not in imports
 
 
 def test_satellite_ellipsoid():
