@@ -55,6 +55,7 @@ METHODS = {
         Method("kharitonov-sof", "Optimal static or PI output feedback for interval plants."),
         Method("loopshape", "Convex controller design from frequency samples."),
         Method("reduce", "The lowest-order controller that keeps robust performance."),
+        Method("mu", "Stability and performance of a loop under structured uncertainty."),
         Method("guaranteed-cost", "State feedback with a cost bound under uncertainty."),
         Method("margin", "How far real parameters can move before instability."),
     )

@@ -38,6 +38,10 @@ class Check:
     passed: bool
     detail: str
 
+    @classmethod
+    def of(cls, name: str, fault: str | None, confirmation: str) -> "Check":
+        return cls(name, fault is None, fault or confirmation)
+
 
 @dataclass(frozen=True)
 class Bracket:

@@ -1,23 +1,61 @@
-"""The peak of mu for a stable system: a quick estimate to screen by, and a proven bracket."""
+"""The peak of mu for a stable system, as a proven bracket."""
+
+from collections.abc import Callable
+
+import numpy as np
 
 from robustctl.mu.blocks import Structure
 from robustctl.mu.bracket import MuBracket, witnessed_bound
+from robustctl.mu.certificate import PeakCertificate, ScaledInterval
 from robustctl.mu.lower import worst_perturbation
 from robustctl.mu.peak import peak_bound
+from robustctl.mu.real_witness import Response, worst_mixed_perturbation
 from robustctl.mu.upper import upper_bound
-from robustctl.systems.grid import whole_axis_grid
+from robustctl.systems.arrays import ComplexArray
+from robustctl.systems.grid import highest_frequency
 from robustctl.systems.statespace import StateSpace
 
+LOOSE = 0.99  # a lower bound below this share of the upper one is worth another frequency
+PEAKS_TRIED = 3
+MATRIX_TOLERANCE = 1e-7
+ROUNDING = 1e-9
 
-def sampled_peak(system: StateSpace, structure: Structure) -> float:
-    """The largest upper bound on a grid. It can miss a peak, so it proves nothing."""
-    return float(upper_bound(system.response(whole_axis_grid(system)), structure).values.max())
 
-
-def proven_peak(system: StateSpace, structure: Structure, threshold: float | None) -> MuBracket:
+def proven_peak(
+    system: StateSpace,
+    structure: Structure,
+    threshold: float | None = None,
+    hurried: Callable[[], bool] = lambda: False,
+) -> MuBracket:
     """Bounds for the whole axis, the upper one sharpened to clear `threshold` if it can."""
-    peak = peak_bound(system, structure, threshold)
-    M = system.response(peak.frequency)[0]
-    Delta = worst_perturbation(M, structure)
-    lower = witnessed_bound(M, Delta)
-    return MuBracket(lower, peak.upper, peak.frequency, Delta.real, Delta.imag, peak.certificate)
+    peak = peak_bound(system, structure, threshold, hurried=hurried)
+    padded = np.pad(peak.values, 1)
+    summits = np.flatnonzero((peak.values >= padded[:-2]) & (peak.values >= padded[2:]))
+    found = []
+    for k in sorted(summits, key=lambda k: -peak.values[k])[:PEAKS_TRIED]:
+        start, top = float(peak.omega[k]), highest_frequency(system.dt)
+        found.append(
+            _bracket(lambda w: system.response(w)[0], start, top, structure, peak.certificate)
+        )
+        if found[-1].lower >= LOOSE * peak.values[k] or hurried():
+            break
+    return max(found, key=lambda bracket: bracket.lower)
+
+
+def matrix_bracket(M: ComplexArray, structure: Structure) -> MuBracket:
+    """Bounds on mu of one matrix, certified as for a system with that constant response."""
+    bound = upper_bound(M[None], structure, tolerance=MATRIX_TOLERANCE)
+    level = float(bound.values[0]) * (1 + ROUNDING)
+    certificate = PeakCertificate(level, (ScaledInterval.of(0.0, np.inf, bound.scales[0]),))
+    return _bracket(lambda _: M, 0.0, 0.0, structure, certificate)
+
+
+def _bracket(
+    response: Response, omega: float, top: float, structure: Structure, proof: PeakCertificate
+) -> MuBracket:
+    if structure.is_mixed:
+        omega, Delta = worst_mixed_perturbation(response, omega, top, structure)
+    else:
+        Delta = worst_perturbation(response(omega), structure)
+    lower = min(witnessed_bound(response(omega), Delta, structure), proof.level)
+    return MuBracket(lower, proof.level, omega, Delta.real, Delta.imag, proof)

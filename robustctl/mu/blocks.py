@@ -18,8 +18,8 @@ class FullBlock:
 
 
 @dataclass(frozen=True)
-class ComplexScalar:
-    """delta I: one complex number, repeated `size` times."""
+class Scalar:
+    """delta I: one number, repeated `size` times."""
 
     size: int
 
@@ -32,7 +32,15 @@ class ComplexScalar:
         return self.size
 
 
-Block = FullBlock | ComplexScalar
+class ComplexScalar(Scalar):
+    """delta is complex."""
+
+
+class RealScalar(Scalar):
+    """delta is real."""
+
+
+Block = FullBlock | Scalar
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,11 @@ class Structure:
         for index, block in enumerate(self.blocks):
             if min(block.rows, block.columns) < 1:
                 raise ProblemError("a block's size must be at least 1", "blocks", index, "size")
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether any block is real."""
+        return any(isinstance(block, RealScalar) for block in self.blocks)
 
     @property
     def outputs(self) -> int:

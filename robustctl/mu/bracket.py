@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustctl.mu.blocks import FullBlock, Structure
+from robustctl.mu.blocks import FullBlock, RealScalar, Structure
 from robustctl.mu.certificate import PeakCertificate, certificate_fault
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.statespace import StateSpace
 
 AGREEMENT = 1e-7
+# An eigenvalue counts as real if its phase is within this many radians of it.
+REAL_PHASE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class MuBracket:
     """lower <= sup mu(M(j omega)) <= upper.
 
     The certificate proves `upper`. The perturbation Delta has the blocks' structure and norm 1,
-    and `lower` is the spectral radius of M Delta at `frequency`.
+    and `lower` is the largest eigenvalue of M Delta at `frequency`, a real one if any block is real.
     """
 
     lower: float
@@ -27,10 +29,22 @@ class MuBracket:
     perturbation_imag: RealArray
     certificate: PeakCertificate
 
+    @property
+    def perturbation(self) -> ComplexArray:
+        return self.perturbation_real + 1j * self.perturbation_imag
 
-def witnessed_bound(M: ComplexArray, Delta: ComplexArray) -> float:
-    """rho(M Delta) / sigma_max(Delta), a lower bound on mu(M) if Delta is structured."""
-    return float(np.abs(np.linalg.eigvals(M @ Delta)).max() / np.linalg.norm(Delta, 2))
+
+def critical_eigenvalue(M: ComplexArray, Delta: ComplexArray, structure: Structure) -> complex:
+    """The largest lambda for which Delta / lambda is structured and makes I - M Delta singular."""
+    values = np.linalg.eigvals(M @ Delta)
+    if structure.is_mixed:
+        values = values[np.abs(values.imag) <= REAL_PHASE * np.abs(values)].real
+    return complex(values[np.argmax(np.abs(values))]) if values.size else 0j
+
+
+def witnessed_bound(M: ComplexArray, Delta: ComplexArray, structure: Structure) -> float:
+    """A lower bound on mu(M), if Delta is structured."""
+    return abs(critical_eigenvalue(M, Delta, structure)) / float(np.linalg.norm(Delta, 2))
 
 
 def bracket_fault(system: StateSpace, structure: Structure, mu: MuBracket) -> str | None:
@@ -39,10 +53,10 @@ def bracket_fault(system: StateSpace, structure: Structure, mu: MuBracket) -> st
         return f"the certificate is for the level {mu.certificate.level:.9g}"
     if fault := certificate_fault(system, structure, mu.certificate):
         return fault
-    Delta = mu.perturbation_real + 1j * mu.perturbation_imag
+    Delta = mu.perturbation
     if not _is_structured(Delta, structure):
         return "the perturbation does not have the structure of the blocks"
-    lower = witnessed_bound(system.response(mu.frequency)[0], Delta)
+    lower = witnessed_bound(system.response(mu.frequency)[0], Delta, structure)
     if not abs(lower - mu.lower) <= AGREEMENT * mu.upper:
         return f"the perturbation gives the lower bound {lower:.9g}, not {mu.lower:.9g}"
     return None
@@ -54,6 +68,7 @@ def _is_structured(Delta: ComplexArray, structure: Structure) -> bool:
     allowed = np.zeros_like(Delta)
     for block, outputs, inputs in structure.placed():
         part = Delta[inputs, outputs]
+        part = part.real if isinstance(block, RealScalar) else part
         full = isinstance(block, FullBlock)
         allowed[inputs, outputs] = part if full else part[0, 0] * np.eye(block.rows)
     return bool(Delta.any() and np.isfinite(Delta).all() and np.array_equal(allowed, Delta))

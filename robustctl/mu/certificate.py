@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustctl.errors import NumericalError
-from robustctl.mu.blocks import FullBlock, Structure
-from robustctl.mu.scales import Scales
-from robustctl.systems.arrays import RealArray
+from robustctl.mu.blocks import FullBlock, RealScalar, Structure
+from robustctl.mu.scales import Scales, adjoint
+from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.crossings import crossing_frequencies
 from robustctl.systems.grid import highest_frequency, whole_axis_grid, with_midpoints
 from robustctl.systems.statespace import StateSpace
@@ -30,20 +30,26 @@ class ScaledInterval:
     left_imag: RealArray
     right_real: RealArray
     right_imag: RealArray
+    G_real: RealArray | None = None
+    G_imag: RealArray | None = None
 
     @classmethod
     def of(cls, low: float, high: float, scales: Scales) -> "ScaledInterval":
         left, right = scales.left, scales.right
-        return cls(low, high, left.real, left.imag, right.real, right.imag)
+        G = () if scales.G is None else (scales.G.real, scales.G.imag)
+        return cls(low, high, left.real, left.imag, right.real, right.imag, *G)
 
     @property
     def scales(self) -> Scales:
-        return Scales(self.left_real + 1j * self.left_imag, self.right_real + 1j * self.right_imag)
+        G = None if self.G_real is None or self.G_imag is None else self.G_real + 1j * self.G_imag
+        return Scales(
+            self.left_real + 1j * self.left_imag, self.right_real + 1j * self.right_imag, G
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class PeakCertificate:
-    """sigma_max(left M right^-1) <= level on each interval, and together they cover the axis."""
+    """Each interval's scales bound mu by `level` on it, and together they cover the axis."""
 
     level: float
     intervals: tuple[ScaledInterval, ...]
@@ -99,7 +105,18 @@ def _commutes(scales: Scales, structure: Structure) -> bool:
             right[inputs, inputs] = D[0, 0] * np.eye(block.rows)
         else:
             left[outputs, outputs] = right[inputs, inputs] = D
-    return np.array_equal(left, scales.left) and np.array_equal(right, scales.right)
+    exact = np.array_equal(left, scales.left) and np.array_equal(right, scales.right)
+    return exact and (scales.G is None or _suits_real_blocks(scales.G, structure))
+
+
+def _suits_real_blocks(G: ComplexArray, structure: Structure) -> bool:
+    if G.shape != (structure.inputs, structure.outputs):
+        return False
+    allowed = np.zeros_like(G)
+    for block, outputs, inputs in structure.placed():
+        if isinstance(block, RealScalar):
+            allowed[inputs, outputs] = adjoint(G[inputs, outputs])
+    return np.array_equal(allowed, G)
 
 
 def _level_fault(system: StateSpace, certificate: PeakCertificate) -> str | None:
@@ -114,7 +131,11 @@ def _level_fault(system: StateSpace, certificate: PeakCertificate) -> str | None
         scales = interval.scales
         omega = np.union1d(grid, [interval.low, interval.high])
         if level > 0:
-            omega = np.union1d(omega, crossing_frequencies(scales.around(conditioned), level))
+            omega = np.union1d(
+                omega, crossing_frequencies(scales.around(conditioned, level), level)
+            )
+        elif scales.G is not None:
+            return "G scales cannot be tested at the level 0"
         omega = with_midpoints(omega[(interval.low <= omega) & (omega <= interval.high)])
         responses = system.response(omega)
         if not np.isfinite(responses).all():

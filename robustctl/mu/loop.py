@@ -1,35 +1,35 @@
 """A generalised plant with its block structure: what mu analysis and synthesis work on."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from robustctl.errors import ProblemError, under
-from robustctl.mu.blocks import Block, FullBlock, Structure
+from robustctl.errors import ProblemError
+from robustctl.mu.blocks import FullBlock, Structure
+from robustctl.mu.parametric import RealParameter
 from robustctl.systems.interconnect import (
     Controller,
-    block_diagonal,
-    common_sample_time,
     lower_lft,
-    series,
 )
 from robustctl.systems.reachability import unreachable_modes
-from robustctl.systems.stability import is_stable, loop_is_stable
+from robustctl.systems.stability import loop_is_stable
 from robustctl.systems.statespace import StateSpace
-
-Place = Literal["additive", "input", "output"]
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """(z, y) = P (w, u), closed by w = Delta z above and u = K y below."""
+    """(z, y) = P (w, u), closed by w = Delta z above and u = K y below.
+
+    The first blocks stand for `parameters`. With `performance`, the last is no uncertainty but
+    measures the gain from a disturbance to an error.
+    """
 
     plant: StateSpace
     structure: Structure
     controls: int
     measurements: int
+    performance: bool = False
+    parameters: tuple[RealParameter, ...] = ()
 
     def __post_init__(self) -> None:
         for key, count, total, signals in (
@@ -83,6 +83,21 @@ class Loop:
         # Closing the loop mixes a stiff controller's fast entries into its slow ones for good.
         return lower_lft(self.plant, K.conditioned())
 
+    def uncertainty_part(self, M: StateSpace) -> tuple[StateSpace, Structure] | None:
+        """The part of M whose mu measures robust stability, if anything is uncertain."""
+        blocks = self.structure.blocks[: -1 if self.performance else None]
+        if not blocks:
+            return None
+        part = Structure(blocks)
+        return _channels(M, slice(part.outputs), slice(part.inputs)), part
+
+    def performance_part(self, M: StateSpace) -> tuple[StateSpace, Structure] | None:
+        """The part of M whose norm measures nominal performance, if any does."""
+        if not self.performance:
+            return None
+        block, outputs, inputs = self.structure.placed()[-1]
+        return _channels(M, outputs, inputs), Structure((block,))
+
     def with_controller_error(self, size: float = 1.0, level: float = 1.0) -> "Loop":
         """The loop with one more block, last: an error E in u = (K + E) y.
 
@@ -101,91 +116,5 @@ class Loop:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """Delta W, with Delta a full or a diagonal complex matrix, at one place round the plant."""
-
-    place: Place
-    weight: StateSpace
-    diagonal: bool = False
-
-
-def weighted_loop(
-    G: StateSpace, uncertainty: Sequence[Uncertainty], weights: Mapping[str, StateSpace]
-) -> Loop:
-    """The loop round (I + Delta_o W_o) (G + Delta_a W_a) (I + Delta_i W_i).
-
-    Uncertainties at one place add. The blocks come in the order given, and then one full block
-    for all `weights`, which are on S, T and KS at the plant's output. G appears once, so that the
-    controller can reach each of its unstable modes.
-    """
-    if not uncertainty and not weights:
-        raise ProblemError("mu needs something to measure; give uncertainty, weights, or both")
-    widths = [G.inputs if each.place == "input" else G.outputs for each in uncertainty]
-    places = [each.place for each in uncertainty]
-    disturbances = G.outputs if weights else 0
-    B, taps = _signals(G, [*places, "disturbance", "control"], [*widths, disturbances, G.inputs])
-
-    filters: list[StateSpace] = []
-    blocks: list[Block] = []
-    for index, (each, width) in enumerate(zip(uncertainty, widths, strict=True)):
-        with under("uncertainty", index, "weight"):
-            filters.append(_fitted(each.weight, len(taps[each.place]), G))
-        with under("uncertainty", index, "structure"):
-            blocks += _blocks(width, filters[-1].outputs, each.diagonal)
-    for name, weight in weights.items():
-        with under("weights", name):
-            filters.append(_fitted(weight, len(taps[name]), G))
-    if weights:
-        blocks.append(FullBlock(disturbances, sum(W.outputs for W in filters[len(places) :])))
-
-    tapped = np.vstack([taps[name] for name in (*places, *weights, "S")])
-    bare = StateSpace(G.A, B, tapped[:, : G.order], tapped[:, G.order :], G.dt)
-    P = series(bare, block_diagonal(*filters, StateSpace.static(np.eye(G.outputs))))
-    return Loop(P, Structure(tuple(blocks)), G.inputs, G.outputs)
-
-
-def _signals(
-    G: StateSpace, places: Sequence[str], widths: Sequence[int]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """B of the unweighted loop, and the signal that each kind of weight reads, as rows [C D]."""
-    states, *sources = np.split(np.eye(G.order + sum(widths)), np.cumsum([G.order, *widths[:-1]]))
-
-    def entering(place: str) -> np.ndarray | int:
-        return sum(s for s, at in zip(sources, places, strict=True) if at == place and len(s))
-
-    command = sources[-1]
-    actuated = command + entering("input")
-    response = G.C @ states + G.D @ actuated + entering("additive")
-    output = response + entering("output")
-    taps = {"input": command, "additive": actuated, "output": response}
-    taps |= {"KS": command, "T": output, "S": output + entering("disturbance")}
-    return G.B @ actuated[:, G.order :], taps
-
-
-def _fitted(W: StateSpace, signals: int, G: StateSpace) -> StateSpace:
-    """The weight for this many signals, a scalar one being that multiple of I."""
-    common_sample_time(G, W)
-    if not is_stable(W.A, W.dt):
-        example = "1/s as 1/(s + 1e-4)" if W.dt is None else "1/(z - 1) as 1/(z - 0.9999)"
-        raise ProblemError(
-            "this weight has an unstable or marginal pole, which no controller can move; mirror "
-            "an unstable pole, which keeps the gain's shape, and shift a marginal one to well "
-            f"below the bandwidth, for example {example}"
-        )
-    if W.D.shape == (1, 1):
-        return block_diagonal(*[W] * signals)
-    if W.inputs != signals:
-        raise ProblemError(
-            f"this weight has {W.inputs} input(s), but acts on {signals} signal(s); "
-            f"give a scalar, or a matrix with {signals} column(s)"
-        )
-    return W
-
-
-def _blocks(rows: int, columns: int, diagonal: bool) -> list[Block]:
-    if not diagonal:
-        return [FullBlock(rows, columns)]
-    if rows != columns:
-        raise ProblemError(f"this block is {rows} x {columns}, so it cannot be diagonal; use full")
-    return [FullBlock(1, 1)] * rows
+def _channels(M: StateSpace, outputs: slice, inputs: slice) -> StateSpace:
+    return StateSpace(M.A, M.B[:, inputs], M.C[outputs], M.D[outputs, inputs], M.dt)

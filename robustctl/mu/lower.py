@@ -1,4 +1,4 @@
-"""A lower bound on mu for complex blocks: the largest rho(M Delta) over structured unit Delta."""
+"""A lower bound on mu: a structured Delta of norm 1 that gives M Delta a large eigenvalue."""
 
 import numpy as np
 from scipy.linalg import eig
@@ -15,9 +15,9 @@ MIXTURES = (0, 1, 1j, -1, -1j)
 
 
 def worst_perturbation(M: ComplexArray, structure: Structure) -> ComplexArray:
-    """A structured Delta of norm 1 that makes rho(M Delta) large; the search is local.
+    """A structured Delta of norm 1 that makes rho(M Delta) large, for complex blocks.
 
-    Each step aligns every block with the gradient of the dominant eigenvalue.
+    Each step aligns every block with the gradient of the dominant eigenvalue; the search is local.
     """
     bound = upper_bound(M[None], structure)
     N = bound.scales[0].apply(M)
@@ -27,7 +27,7 @@ def worst_perturbation(M: ComplexArray, structure: Structure) -> ComplexArray:
         mix = np.array([1, share])[: len(values)]
         Delta = _aligned(adjoint(Vh)[:, : len(mix)] @ mix, U[:, : len(mix)] @ mix, structure)
         for _ in range(STEPS):
-            if (radius := witnessed_bound(N, Delta)) > highest:
+            if (radius := witnessed_bound(N, Delta, structure)) > highest:
                 best, highest = Delta, radius
             if highest >= bound.values[0] * (1 - TOLERANCE):
                 return best

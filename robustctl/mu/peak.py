@@ -5,6 +5,7 @@ round it, whose ends are eigenvalues of a Hamiltonian. Such intervals are laid d
 the axis. A peak that the grid missed cannot be covered, so it is found, and the level rises to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,22 +13,27 @@ import numpy as np
 from robustctl.errors import NumericalError
 from robustctl.mu.blocks import Structure
 from robustctl.mu.certificate import PeakCertificate, ScaledInterval
-from robustctl.mu.scales import Scales
+from robustctl.mu.scales import Scales, osborne_scales
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.crossings import crossing_frequencies
 from robustctl.systems.grid import between, whole_axis_grid, with_midpoints
 from robustctl.systems.statespace import StateSpace
 
-PEAK_TOLERANCE = 1e-3
+PEAK_TOLERANCE = 9e-4
+HURRIED_TOLERANCE = 0.02
 # A threshold nearer than this to the peak, relatively, is left unsettled.
 FINEST_TOLERANCE = 1e-7
 CURVE_TOLERANCE = FINEST_TOLERANCE / 10
+MIXED_TOLERANCE = 1e-5
+# Real blocks can make mu vanish. The level stays above this share of the bound without G scales.
+LEAST_LEVEL = 1e-3
 # Shares of the room between the largest pointwise bound and the certified level. Intervals end
 # short of the level, so that rounding cannot turn a sound certificate down.
 CROSSING_SHARE = 0.8
 ACCEPTED_SHARE = 0.9
 SEARCH_SHARE = 0.02
+MILD_SHARE = 0.7
 # After this many intervals the tolerance is loosened, for a true but wider bracket.
 INTERVALS_PER_TOLERANCE = 1500
 LOOSENING = 10.0
@@ -62,17 +68,19 @@ def peak_bound(
     structure: Structure,
     threshold: float | None = None,
     tolerance: float = PEAK_TOLERANCE,
+    hurried: Callable[[], bool] = lambda: False,
 ) -> Peak:
     """Bound mu(M(j omega)) for 0 <= omega <= infinity, or up to Nyquist in discrete time.
 
     `upper` is within `tolerance` of `attained`, unless the cover would take thousands of intervals.
     If `threshold` falls between the two, the bracket is narrowed until it lies to one side.
+    Once `hurried`, the tolerance is loosened as far as the threshold allows.
     Assumes that the caller has shown the system to be stable.
     """
     structure.require_fit(system.outputs, system.inputs)
     cover = _Cover(system, structure)
     for _ in range(MAX_LOOSENINGS):
-        if cover.extend(threshold, tolerance):
+        if cover.extend(threshold, tolerance, hurried):
             return cover.peak()
         if cover.level == threshold:
             threshold = None
@@ -87,10 +95,16 @@ class _Cover:
 
     def __init__(self, system: StateSpace, structure: Structure) -> None:
         self.system, self.structure = system, structure
+        self.accuracy = MIXED_TOLERANCE if structure.is_mixed else CURVE_TOLERANCE
         self.conditioned = system.conditioned()
         self.grid = whole_axis_grid(system)
         self.responses = self.system.response(self.grid)
-        self.omega, self.values = self.grid, self._bounds(self.responses)
+        bound = upper_bound(self.responses, structure, tolerance=self.accuracy)
+        self.omega, self.values = self.grid, bound.values
+        self.floor = 0.0
+        if structure.is_mixed:
+            balanced = osborne_scales(self.responses, structure)
+            self.floor = LEAST_LEVEL * float(np.median(balanced.gain(self.responses)))
         self.intervals: list[ScaledInterval] = []
         self.gaps: list[Gap] = [(0.0, float(self.grid[-1]))]
         self.level = 0.0
@@ -107,12 +121,15 @@ class _Cover:
             PeakCertificate(self.level, intervals),
         )
 
-    def extend(self, threshold: float | None, tolerance: float) -> bool:
+    def extend(
+        self, threshold: float | None, tolerance: float, hurried: Callable[[], bool]
+    ) -> bool:
         """Fill gaps until none is left, or the allowance of intervals is spent."""
         for _ in range(INTERVALS_PER_TOLERANCE):
             if not self.gaps:
                 break
-            attained = float(self.values.max())
+            attained = max(float(self.values.max()), self.floor)
+            tolerance = max(tolerance, HURRIED_TOLERANCE) if hurried() else tolerance
             self._choose_level(attained, threshold, tolerance)
             self._fill_gap(attained)
         return not self.gaps
@@ -133,9 +150,8 @@ class _Cover:
         room = self.level - attained
         # Scales no better than they need be are less extreme, and so hold over a wider band.
         accuracy = SEARCH_SHARE * room / attained if attained else CURVE_TOLERANCE
-        bound = upper_bound(
-            self.system.response(np.array([anchor])), self.structure, None, accuracy
-        )
+        M = self.system.response(anchor)
+        bound = upper_bound(M, self.structure, tolerance=accuracy, enough=MILD_SHARE * attained)
         if bound.values[0] > attained + room * CROSSING_SHARE / 2:
             self._record(np.array([anchor]), bound.values)
             self._climb()
@@ -161,9 +177,8 @@ class _Cover:
         room = self.level - attained
         marks = np.array([anchor, *gap])
         if room > 0:
-            crossings = crossing_frequencies(
-                scales.around(self.conditioned), attained + CROSSING_SHARE * room
-            )
+            level = attained + CROSSING_SHARE * room
+            crossings = crossing_frequencies(scales.around(self.conditioned, level), level)
             marks = np.append(marks, crossings[(gap[0] < crossings) & (crossings < gap[1])])
         marks = with_midpoints(np.unique(marks))
         known = (gap[0] < self.grid) & (self.grid < gap[1])
@@ -189,7 +204,7 @@ class _Cover:
             self._record(omega, self._bounds(self.system.response(omega)))
 
     def _bounds(self, responses: ComplexArray) -> RealArray:
-        return upper_bound(responses, self.structure, tolerance=CURVE_TOLERANCE).values
+        return upper_bound(responses, self.structure, tolerance=self.accuracy).values
 
     def _record(self, omega: RealArray, values: RealArray) -> None:
         self.omega, first = np.unique(np.concatenate([omega, self.omega]), return_index=True)

@@ -1,4 +1,9 @@
-"""D scales: pairs with right Delta = Delta left, so that left M right^-1 has the same mu as M."""
+"""D and G scales. The D scales are pairs with right Delta = Delta left.
+
+N = left M right^-1 has the same mu as M, and with G Hermitian on the real blocks and zero elsewhere,
+
+    mu(M)^2 <= lambda_max(N* N + j (G N - N* G*)).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, Structure
-from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.mu.blocks import Block, FullBlock, RealScalar, Scalar, Structure
+from robustctl.systems.arrays import EPS, ComplexArray, RealArray
 from robustctl.systems.statespace import StateSpace
 
 Indices = NDArray[np.intp]
@@ -30,42 +35,78 @@ class Scales:
 
     left: ComplexArray
     right: ComplexArray
+    G: ComplexArray | None = None
 
-    def __getitem__(self, index: int | slice | Indices) -> "Scales":
-        return Scales(self.left[index], self.right[index])
+    def __getitem__(self, index: int | slice | Indices | None) -> "Scales":
+        return Scales(
+            self.left[index], self.right[index], None if self.G is None else self.G[index]
+        )
 
-    def __setitem__(self, index: Indices, other: "Scales") -> None:
+    def __setitem__(self, index: int | Indices, other: "Scales") -> None:
         self.left[index], self.right[index] = other.left, other.right
+        if self.G is not None:
+            self.G[index] = other.G
 
     def copy(self) -> "Scales":
-        return Scales(self.left.astype(complex), self.right.astype(complex))
+        G = None if self.G is None else self.G.copy()
+        return Scales(self.left.astype(complex), self.right.astype(complex), G)
 
     def apply(self, M: ComplexArray) -> ComplexArray:
         """left M right^-1."""
         return self.left @ M @ np.linalg.inv(self.right)
 
-    def around(self, system: StateSpace) -> StateSpace:
-        """left G right^-1 for one pair of scales. Its matrices are complex only if they must be."""
+    def around(self, system: StateSpace, level: float) -> StateSpace:
+        """For one set of scales, a system whose sigma_max passes `level` just where `gain` does.
+
+        It is N, or (N - jG*)(I + GG* / level^2)^-1/2, and is complex only if it must be.
+        """
         pair: list[NDArray[Any]] = [self.left, np.linalg.inv(self.right)]
-        left, inverse = pair if self.left.imag.any() else [factor.real for factor in pair]
-        return StateSpace(
-            system.A, system.B @ inverse, left @ system.C, left @ system.D @ inverse, system.dt
-        )
+        left, right = pair if self.left.imag.any() else [factor.real for factor in pair]
+        D = left @ system.D @ right
+        if self.G is not None:
+            values, U = np.linalg.eigh(self.G @ adjoint(self.G) / level**2)
+            shrink = U / np.sqrt(1 + np.abs(values))
+            D, right = (D - 1j * adjoint(self.G)) @ shrink, right @ shrink
+        return StateSpace(system.A, system.B @ right, left @ system.C, D, system.dt)
+
+    def form(self, N: ComplexArray) -> ComplexArray:
+        """N* N + j (G N - N* G*), for a matrix that is already scaled."""
+        if self.G is None:
+            return adjoint(N) @ N
+        return adjoint(N) @ N + 1j * (self.G @ N - adjoint(self.G @ N))
 
     def gain(self, M: ComplexArray) -> RealArray:
-        """sigma_max(left M right^-1), an upper bound on mu(M)."""
-        return np.linalg.norm(self.apply(M), ord=2, axis=(-2, -1))
+        """The upper bound on mu(M) that these scales give."""
+        N = self.apply(M)
+        if self.G is None:
+            return np.linalg.norm(N, ord=2, axis=(-2, -1))
+        # The terms of the form cancel, so their rounding counts against the bound.
+        terms = adjoint(np.abs(N)) @ np.abs(N) + 2 * np.abs(self.G) @ np.abs(N)
+        largest = np.linalg.eigvalsh(self.form(N))[..., -1] + 4 * EPS * terms.sum(axis=(-2, -1))
+        return np.sqrt(np.maximum(largest, 0))
 
 
-def adjoint(M: ComplexArray) -> ComplexArray:
+def adjoint(M: NDArray[Any]) -> NDArray[Any]:
     return M.conj().swapaxes(-1, -2)
 
 
 def scale_directions(structure: Structure) -> Scales:
-    """A basis of the Hermitian pairs that commute with Delta.
+    """The basis less its first pair, since scaling everything alike changes nothing."""
+    return scale_basis(structure)[1:]
 
-    The first is left out, since scaling everything alike changes nothing.
-    """
+
+def g_basis(structure: Structure) -> ComplexArray:
+    """A basis of the G scales, each shaped like Delta."""
+    basis = []
+    for block, outputs, inputs in structure.placed():
+        for X, _ in _block_directions(block) if isinstance(block, RealScalar) else ():
+            basis.append(np.zeros((structure.inputs, structure.outputs), dtype=complex))
+            basis[-1][inputs, outputs] = X
+    return np.array(basis, dtype=complex).reshape(-1, structure.inputs, structure.outputs)
+
+
+def scale_basis(structure: Structure) -> Scales:
+    """A basis of the Hermitian pairs that commute with Delta."""
     pairs = []
     for block, outputs, inputs in structure.placed():
         for on_outputs, on_inputs in _block_directions(block):
@@ -73,7 +114,7 @@ def scale_directions(structure: Structure) -> Scales:
             right = np.zeros((structure.inputs, structure.inputs), dtype=complex)
             left[outputs, outputs], right[inputs, inputs] = on_outputs, on_inputs
             pairs.append((left, right))
-    return Scales(*map(np.array, zip(*pairs, strict=True)))[1:]
+    return Scales(*map(np.array, zip(*pairs, strict=True)))
 
 
 def _block_directions(block: Block) -> list[tuple[ComplexArray, ComplexArray]]:
@@ -93,7 +134,7 @@ def repeated_slices(structure: Structure) -> list[tuple[slice, slice]]:
     return [
         (outputs, inputs)
         for block, outputs, inputs in structure.placed()
-        if isinstance(block, ComplexScalar) and block.size > 1
+        if isinstance(block, Scalar) and block.size > 1
     ]
 
 
@@ -132,3 +173,24 @@ def _balance(energy: RealArray) -> RealArray:
         if not moving.any():
             break
     return x
+
+
+def diagonals(X: ComplexArray) -> RealArray:
+    return np.diagonal(X, axis1=1, axis2=2).real
+
+
+def moved_scales(
+    scales: Scales, step: RealArray, directions: Scales, repeated: list[tuple[slice, slice]]
+) -> Scales:
+    """e^(X/2) times the D scales, where X is the step's combination of the directions."""
+    X_left = np.tensordot(step / 2, directions.left, axes=1)
+    X_right = np.tensordot(step / 2, directions.right, axes=1)
+    left = np.exp(diagonals(X_left))[:, :, None] * scales.left
+    right = np.exp(diagonals(X_right))[:, :, None] * scales.right
+    for outputs, inputs in repeated:
+        exponents, U = np.linalg.eigh(X_left[:, outputs, outputs])
+        D = (U * np.exp(exponents)[:, None]) @ adjoint(U) @ scales.left[:, outputs, outputs]
+        # Without G a unitary factor changes nothing, and a triangle inverts accurately.
+        D = np.linalg.qr(D, mode="r") if scales.G is None else D
+        left[:, outputs, outputs] = right[:, inputs, inputs] = D
+    return Scales(left, right, scales.G)

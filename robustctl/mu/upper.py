@@ -1,9 +1,10 @@
-"""The D-scaled upper bound on mu, for a whole stack of matrices at once.
+"""The upper bound on mu, for a whole stack of matrices at once.
 
     mu(M) <= inf sigma_max(left M right^-1)    over the scales that commute with Delta
 
 At the best scales the largest singular value is often repeated, and there it has no derivative. So
-Newton's method follows the minimiser of a smooth stand-in while that is made ever sharper.
+Newton's method follows the minimiser of a smooth stand-in while that is made ever sharper. Real
+blocks add G scales, and take the method of centres instead.
 """
 
 from dataclasses import dataclass
@@ -13,11 +14,15 @@ from numpy.typing import NDArray
 
 from robustctl.errors import NumericalError
 from robustctl.mu.blocks import Structure
+from robustctl.mu.centres import centred_scales
+from robustctl.mu.lmi import lmi_scales
 from robustctl.mu.scales import (
     LARGEST_SCALE,
     Indices,
     Scales,
     adjoint,
+    diagonals,
+    moved_scales,
     osborne_scales,
     repeated_slices,
     scale_directions,
@@ -31,8 +36,7 @@ MAX_BACKTRACKS = 12
 PREDICTION_TRIES = 2
 BACKTRACK = 0.3
 LONGEST_STEP = 3.0
-COLD_SHARPNESS = 4.0
-WARM_SHARPNESS = 32.0
+FIRST_SHARPNESS = 4.0
 SHARPENING = 6.0
 # An iterate is near enough to the minimiser of f_p to sharpen once p * decrement is below this.
 CENTRED = 0.05
@@ -46,7 +50,7 @@ WORK_ENTRIES = 2**17
 
 @dataclass(frozen=True, eq=False)
 class UpperBound:
-    """values[f] = sigma_max(left[f] M[f] right[f]^-1): a true bound however the search ended."""
+    """values = scales.gain(M): a true bound however the search ended."""
 
     values: RealArray
     scales: Scales
@@ -55,13 +59,14 @@ class UpperBound:
 def upper_bound(
     M: ComplexArray,
     structure: Structure,
-    start: Scales | None = None,
+    *,
     tolerance: float = TOLERANCE,
+    enough: float = 0.0,
 ) -> UpperBound:
     """Bound mu for each matrix of M, which is shaped (frequencies, rows, columns).
 
-    `start` is the scales of an earlier answer for a nearby stack. The search aims at the infimum
-    within the relative `tolerance`.
+    The search aims at the infimum within the relative `tolerance`. With real blocks it may stop at
+    any bound below `enough`, where the G scales are milder.
     """
     M = np.asarray(M, dtype=complex)
     structure.require_fit(*M.shape[1:])
@@ -69,24 +74,34 @@ def upper_bound(
         raise NumericalError("mu has no bound: the response is not finite, as at an undamped pole")
     largest = np.abs(M).max(axis=(1, 2))
     unit = M / np.maximum(largest, np.finfo(float).tiny)[:, None, None]
-    scales = osborne_scales(unit, structure) if start is None else start.copy()
-    sharpness = COLD_SHARPNESS if start is None else WARM_SHARPNESS
+    scales = osborne_scales(unit, structure)
     directions = scale_directions(structure)
-    if entries := len(directions.left) * max(M.shape[1:]) ** 2:
-        nonzero = np.flatnonzero(largest)
-        length = max(1, WORK_ENTRIES // entries)
-        for first in range(0, len(nonzero), length):
-            part = nonzero[first : first + length]
-            search = _Search(unit[part], structure, directions, scales[part], sharpness)
-            scales[part] = search.run(tolerance)
-    return UpperBound(scales.gain(M), scales)
+    if structure.is_mixed:
+        scales = Scales(scales.left, scales.right, np.zeros_like(adjoint(M)))
+    elif not len(directions.left):
+        return UpperBound(scales.gain(M), scales)
+    nonzero, stalled = np.flatnonzero(largest), np.zeros(len(M), dtype=bool)
+    length = max(1, WORK_ENTRIES // ((len(directions.left) + 1) * max(M.shape[1:]) ** 2))
+    for first in range(0, len(nonzero), length):
+        part = nonzero[first : first + length]
+        if structure.is_mixed:
+            found = centred_scales(M[part], structure, scales[part], tolerance, enough)
+        else:
+            found = _Search(unit[part], structure, directions, scales[part]).run(tolerance)
+        scales[part], stalled[part] = found
+    values = scales.gain(M)
+    # Only the largest bound of a stack is worth the second or so that the fallback costs.
+    if len(M) and stalled[top := int(np.argmax(values))] and tolerance <= TOLERANCE:
+        scales[top] = lmi_scales(M[top], structure, scales[top])
+        values = scales.gain(M)
+    return UpperBound(values, scales)
 
 
 class _Search:
     """Newton iterates for a stack. Each matrix has its own sharpness, and stops in its own time."""
 
     def __init__(
-        self, M: ComplexArray, structure: Structure, directions: Scales, start: Scales, p: float
+        self, M: ComplexArray, structure: Structure, directions: Scales, start: Scales
     ) -> None:
         self.directions = directions
         self.repeated = repeated_slices(structure)
@@ -95,9 +110,10 @@ class _Search:
         self.M = M / np.abs(start.apply(M)).max(axis=(1, 2), keepdims=True)
         self.N = start.apply(self.M)
         self.eigenvalues, self.V = np.linalg.eigh(adjoint(self.N) @ self.N)
-        self.p = np.full(len(M), p)
+        self.p = np.full(len(M), FIRST_SHARPNESS)
 
-    def run(self, tolerance: float) -> Scales:
+    def run(self, tolerance: float) -> tuple[Scales, NDArray[np.bool_]]:
+        """The best scales, and which searches had not converged."""
         best, lowest = self.scales.copy(), self.eigenvalues[:, -1].copy()
         active = np.arange(len(self.M))
         for _ in range(MAX_STEPS):
@@ -107,7 +123,7 @@ class _Search:
             lowest[improved] = self.eigenvalues[improved, -1]
             if not active.size:
                 break
-        return best
+        return best, np.isin(np.arange(len(self.M)), active)
 
     def _advance(self, active: Indices, tolerance: float) -> Indices:
         """Take one step, and return the matrices that need another."""
@@ -144,7 +160,7 @@ class _Search:
 
     def _try(self, index: Indices, step: RealArray) -> NDArray[np.bool_]:
         """Take the steps that lower f_p, and say which they are."""
-        trial = self._moved(self.scales[index], step)
+        trial = moved_scales(self.scales[index], step, self.directions, self.repeated)
         N, good = self._scaled(self.M[index], trial)
         eigenvalues, V = np.linalg.eigh(adjoint(N) @ N)
         p = self.p[index]
@@ -155,22 +171,9 @@ class _Search:
         self.eigenvalues[moved], self.V[moved] = eigenvalues[taken], V[taken]
         return good
 
-    def _moved(self, scales: Scales, step: RealArray) -> Scales:
-        """e^(X/2) times the scales, where X is the step's combination of the directions."""
-        X_left = np.tensordot(step / 2, self.directions.left, axes=1)
-        X_right = np.tensordot(step / 2, self.directions.right, axes=1)
-        left = np.exp(_diagonals(X_left))[:, :, None] * scales.left
-        right = np.exp(_diagonals(X_right))[:, :, None] * scales.right
-        for outputs, inputs in self.repeated:
-            exponents, U = np.linalg.eigh(X_left[:, outputs, outputs])
-            D = (U * np.exp(exponents)[:, None]) @ adjoint(U) @ scales.left[:, outputs, outputs]
-            # A unitary factor changes no singular value, and a triangle inverts accurately.
-            left[:, outputs, outputs] = right[:, inputs, inputs] = np.linalg.qr(D, mode="r")
-        return Scales(left, right)
-
     def _scaled(self, M: ComplexArray, scales: Scales) -> tuple[ComplexArray, NDArray[np.bool_]]:
         """The scaled matrices, and which of them floating point can be trusted with."""
-        left, right = _diagonals(scales.left), _diagonals(scales.right)
+        left, right = diagonals(scales.left), diagonals(scales.right)
         # A little beyond the range of balancing, so that its result always counts as sound.
         sound = np.abs(np.log(np.abs(left))).max(axis=1) < np.log(2 * LARGEST_SCALE)
         if not self.repeated:
@@ -180,7 +183,3 @@ class _Search:
         terms = np.abs(scales.left) @ np.abs(M) @ np.abs(inverse)
         sound &= terms.max(axis=(1, 2)) < LARGEST_CANCELLATION * np.abs(N).max(axis=(1, 2))
         return N, sound
-
-
-def _diagonals(X: ComplexArray) -> RealArray:
-    return np.diagonal(X, axis1=1, axis2=2).real

@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from robustctl.errors import ProblemError, under
-from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, Structure
-from robustctl.mu.loop import Loop, Place, Uncertainty, weighted_loop
+from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, RealScalar, Structure
+from robustctl.mu.loop import Loop
+from robustctl.mu.parametric import ParametricPlant, pulled_out
+from robustctl.mu.weighting import Place, Uncertainty, weighted_loop
 from robustctl.spec.models import ControllerSpec, ModelSpec
 from robustctl.spec.problem import ProblemSpec
 from robustctl.spec.schema import Keyword, PositiveCount, Spec
@@ -39,24 +41,21 @@ def _rows_and_columns(value: Any) -> Any:
     return value if isinstance(value, list) else [value, value]
 
 
+_Size = Annotated[tuple[PositiveCount, PositiveCount], BeforeValidator(_rows_and_columns)]
+
+
 class BlockSpec(Spec):
     type: Annotated[Literal["full", "complex", "real"], Keyword]
-    size: Annotated[tuple[PositiveCount, PositiveCount], BeforeValidator(_rows_and_columns)] = (
-        1,
-        1,
-    )
+    size: _Size = (1, 1)
+    performance: bool = False
 
     def build(self) -> Block:
         rows, columns = self.size
         if self.type == "full":
             return FullBlock(rows, columns)
-        if self.type == "real":
-            raise ProblemError(
-                "real blocks are not supported; 'complex' covers them, conservatively", "type"
-            )
         if rows != columns:
             raise ProblemError("a repeated scalar is square; give one size, or use full", "size")
-        return ComplexScalar(rows)
+        return RealScalar(rows) if self.type == "real" else ComplexScalar(rows)
 
 
 class LoopSpec(ProblemSpec):
@@ -69,9 +68,6 @@ class LoopSpec(ProblemSpec):
     blocks: list[BlockSpec] | None = None
 
     def loop(self, scope: Scope) -> Loop:
-        for name, parameter in scope.parameters.items():
-            if parameter.range is not None:
-                raise _range_refusal("parameters", name)
         if self.generalized_plant is not None:
             return self._generalised_loop(self.generalized_plant, scope)
         if self.plant is None:
@@ -81,7 +77,8 @@ class LoopSpec(ProblemSpec):
                 "blocks go with a generalized_plant; a plant takes uncertainty and weights",
                 "blocks",
             )
-        G = _system(self.plant, scope, "plant")
+        plant = _parametric(self.plant, scope, "plant")
+        G = plant.system
         uncertainty = [
             Uncertainty(
                 each.type,
@@ -95,7 +92,7 @@ class LoopSpec(ProblemSpec):
             for name, weight in self.weights or ()
             if weight is not None
         }
-        return weighted_loop(G, uncertainty, weights)
+        return weighted_loop(plant, uncertainty, weights)
 
     def controller_for(self, loop: Loop, written: ControllerSpec, scope: Scope) -> Controller:
         """Unless it states its sign, u = -K y round a plant and u = K y round a generalised one."""
@@ -106,12 +103,32 @@ class LoopSpec(ProblemSpec):
         for key in ("plant", "uncertainty", "weights"):
             if getattr(self, key) is not None:
                 raise ProblemError(f"a generalized_plant already holds the {key}; keep one", key)
-        blocks = []
-        for index, block in enumerate(self.blocks or ()):
+        blocks = self.written_blocks()
+        plant = _parametric(written, scope, "generalized_plant")
+        P, real = plant.system, plant.channels
+        if written.controls + real < P.inputs and written.measurements + real < P.outputs:
+            free = (P.outputs - real - written.measurements, P.inputs - real - written.controls)
+            Structure(blocks).require_fit(*free)
+        structure = Structure((*(parameter.block for parameter in plant.parameters), *blocks))
+        performance = any(block.performance for block in self.blocks or ())
+        return Loop(
+            P, structure, written.controls, written.measurements, performance, plant.parameters
+        )
+
+    def written_blocks(self) -> tuple[Block, ...]:
+        written, blocks = self.blocks or [], []
+        for index, block in enumerate(written):
             with under("blocks", index):
+                if block.performance and (block.type != "full" or index < len(written) - 1):
+                    raise ProblemError("performance is one full block, the last", "performance")
                 blocks.append(block.build())
-        P = _system(written, scope, "generalized_plant")
-        return Loop(P, Structure(tuple(blocks)), written.controls, written.measurements)
+        return tuple(blocks)
+
+
+def _parametric(written: ModelSpec, scope: Scope, key: str) -> ParametricPlant:
+    model = written.build(scope, key)
+    with under(key):
+        return pulled_out(model)
 
 
 def _system(
@@ -125,12 +142,4 @@ def _system(
 
 def _require_certain(model: Model, *key: str | int) -> None:
     if any(parameter.range is not None for parameter in model.parameters):
-        raise _range_refusal(*key)
-
-
-def _range_refusal(*key: str | int) -> ProblemError:
-    return ProblemError(
-        "mu would not cover this range, as real parameters are not supported; give the nominal "
-        "value alone, and cover its variation with a weight under uncertainty",
-        *key,
-    )
+        raise ProblemError("only the plant's parameters can have ranges here; use `margin`", *key)

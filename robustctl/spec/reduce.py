@@ -2,7 +2,6 @@
 
 from typing import Annotated, Literal
 
-from robustctl.errors import ProblemError
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.spec.loop import LoopSpec
 from robustctl.spec.models import ControllerSpec
@@ -13,12 +12,13 @@ from robustctl.spec.scope import Scope
 class Schema(LoopSpec):
     controller: ControllerSpec
     mu_max: Positive = 1.0
-    strategy: Annotated[Literal["bound", "search", "optimize"], Keyword] = "search"
+    strategy: Annotated[Literal["bound", "search", "optimize"], Keyword] = "optimize"
     order: Count | None = None
+    max_pole: Positive | None = None
 
     def build(self, scope: Scope) -> ReduceProblem:
-        if self.strategy == "optimize":
-            raise ProblemError("'optimize' is not supported; use search or bound", "strategy")
         loop = self.loop(scope)
         controller = self.controller_for(loop, self.controller, scope)
-        return ReduceProblem(loop, controller, self.mu_max, self.strategy, self.order)
+        return ReduceProblem(
+            loop, controller, self.mu_max, self.strategy, self.order, self.max_pole
+        )

@@ -17,6 +17,7 @@ MARGINAL = 1e-10  # poles this near the boundary, relative to their block of A, 
 CLUSTER = 1e-4  # rounding scatters a triple pole by eps^(1/3)
 NEIGHBOUR = 4.0  # the width of a scattered pole, over its distance from the boundary
 CENTRED = 0.01
+ON_BOUNDARY = 1e-7  # rounding scatters a double pole by sqrt(eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +114,29 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     return (
         StateSpace(kept.A, kept.B, kept.C, np.zeros_like(system.D), dt),
         StateSpace(stable.A, stable.B, stable.C, system.D, dt),
+    )
+
+
+def split_marginal(system: StateSpace) -> tuple[StateSpace, StateSpace]:
+    """The part with its poles on the boundary, such as integrators, and the rest with D."""
+    kept, stable = split_unstable(system)
+    scale = max(float(np.linalg.norm(kept.A, 1)) if kept.order else 0.0, EPS)
+    # Beside a truly unstable pole, one that only rounding has moved off the boundary is slow.
+    slowest = np.abs(np.linalg.eigvals(stable.A)).min(initial=1.0)
+    reach = ON_BOUNDARY * (1.0 if system.dt else max(scale, slowest))
+    marginal, unstable = split(
+        kept.dynamics, lambda pole: bool(boundary_excess(np.array(pole), system.dt) <= reach)
+    )
+    rest = joined([unstable, stable.dynamics])
+    exact = np.zeros_like(marginal.A) if system.dt is None else np.eye(len(marginal.A))
+    A = (
+        exact
+        if np.abs(marginal.A - exact).max(initial=0.0) <= MARGINAL * reach / ON_BOUNDARY
+        else marginal.A
+    )
+    return (
+        StateSpace(A, marginal.B, marginal.C, kept.D, system.dt),
+        StateSpace(rest.A, rest.B, rest.C, stable.D, system.dt),
     )
 
 

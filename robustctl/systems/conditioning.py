@@ -15,8 +15,7 @@ from robustctl.errors import NumericalError
 from robustctl.systems.arrays import EPS, RealArray
 from robustctl.systems.compensated import product, solve_product
 
-STIFFNESS = 1e3  # |A| over the slowest pole, beyond which time scales are separated
-BLOCK_SPREAD = 1e3  # the widest ratio of pole sizes left in one fast block
+SPREAD = 1e3  # the widest ratio of |A| to the slowest pole that is left in one block
 LEAST_GAP = 1.2  # the least ratio of pole sizes across a cut
 LARGEST_COUPLING = 1e10
 DECOUPLING_STEPS = 8
@@ -98,13 +97,15 @@ def joined(blocks: list[Dynamics]) -> Dynamics:
     )
 
 
-def time_scales(dynamics: Dynamics, dt: float | None = None) -> list[Dynamics]:
+def time_scales(
+    dynamics: Dynamics, dt: float | None = None, spread: float = SPREAD
+) -> list[Dynamics]:
     """Parts that sum to the model, fastest first, none stiff unless it resists separation.
 
     A discrete model is only scaled, since its fast poles are the small ones.
     """
     rest = dynamics.scaled()
-    cut = _cut(rest.A) if dt is None else None
+    cut = _cut(rest.A, spread) if dt is None else None
     if cut is None:
         return [rest]
     try:
@@ -113,7 +114,7 @@ def time_scales(dynamics: Dynamics, dt: float | None = None) -> list[Dynamics]:
         return [rest]
     if not (fast.A.size and slow.A.size):
         return [rest]
-    return [fast.scaled(), *time_scales(slow)]
+    return [fast.scaled(), *time_scales(slow, None, spread)]
 
 
 def split(dynamics: Dynamics, chosen: Callable[[complex], bool]) -> tuple[Dynamics, Dynamics]:
@@ -154,7 +155,7 @@ def _coupling(A: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     return X
 
 
-def _cut(A: np.ndarray) -> float | None:
+def _cut(A: np.ndarray, spread: float) -> float | None:
     """A pole size in the widest gap below the fastest poles, or None if A is not stiff."""
     if len(A) < 2:
         return None
@@ -163,9 +164,9 @@ def _cut(A: np.ndarray) -> float | None:
     # Integrators that the structure of A reveals are exact as they stand.
     exact_zeros = np.count_nonzero(sizes == 0) if _has_empty_line(A) else 0
     sizes = np.maximum(sizes[: len(A) - exact_zeros], EPS * norm)
-    if len(sizes) < 2 or norm <= STIFFNESS * sizes[-1]:
+    if len(sizes) < 2 or norm <= spread * sizes[-1]:
         return None
-    gaps = np.where(sizes[:-1] * BLOCK_SPREAD >= sizes[0], sizes[:-1] / sizes[1:], 0.0)
+    gaps = np.where(sizes[:-1] * spread >= sizes[0], sizes[:-1] / sizes[1:], 0.0)
     widest = int(np.argmax(gaps))
     return float(sizes[widest] / np.sqrt(gaps[widest])) if gaps[widest] >= LEAST_GAP else None
 

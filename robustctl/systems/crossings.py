@@ -9,6 +9,7 @@ from robustctl.systems.stability import poles
 from robustctl.systems.statespace import StateSpace
 
 ON_AXIS = 1e-6  # relative; rounding moves a double eigenvalue off the axis by about sqrt(eps)
+SPREAD = 1e7  # leaves each eigenvalue an error well below ON_AXIS
 MIRROR_MATCH = 0.1  # an eigenvalue's mirror image is found within this part of its real part
 NEAR_FEEDTHROUGH = 1e-4  # how near a singular value of D may be before I - D*D is not inverted
 
@@ -79,7 +80,7 @@ def _extended(system: StateSpace) -> np.ndarray:
 
 def _hamiltonian_eigenvalues(system: StateSpace) -> ComplexArray:
     M, k = _extended(system), 2 * system.order
-    return poles(M[:k, :k] - M[:k, k:] @ np.linalg.solve(M[k:, k:], M[k:, :k]))
+    return poles(M[:k, :k] - M[:k, k:] @ np.linalg.solve(M[k:, k:], M[k:, :k]), SPREAD)
 
 
 def _pencil_eigenvalues(system: StateSpace) -> ComplexArray:

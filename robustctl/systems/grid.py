@@ -21,10 +21,14 @@ def highest_frequency(dt: float | None) -> float:
 
 def frequency_grid(system: StateSpace, per_decade: int = 15) -> RealArray:
     """Positive, finite frequencies in rad/s, ascending, and closer together at each resonance."""
-    s = _continuous_poles(system)
-    top = highest_frequency(system.dt)
+    return grid_for_poles(poles(system.A), system.dt, per_decade)
+
+
+def grid_for_poles(found: ComplexArray, dt: float | None, per_decade: int) -> RealArray:
+    s = found if dt is None else np.log(found[found != 0]) / dt
+    top = highest_frequency(dt)
     corners = np.abs(s[s != 0])
-    if system.dt is not None:
+    if dt is not None:
         corners = np.append(corners, top)
     elif not corners.size:
         corners = np.ones(1)
@@ -54,9 +58,3 @@ def between(low: RealArray | float, high: RealArray | float) -> RealArray:
 def with_midpoints(omega: RealArray) -> RealArray:
     """Ascending frequencies, with another between each two."""
     return np.union1d(omega, between(omega[:-1], omega[1:]))
-
-
-def _continuous_poles(system: StateSpace) -> ComplexArray:
-    """The poles, or in discrete time the s for which exp(s dt) is one."""
-    found = poles(system.A)
-    return found if system.dt is None else np.log(found[found != 0]) / system.dt

@@ -36,12 +36,14 @@ class ExpressionMatrix:
                 matrix[place] = evaluate(expression, values)
         return matrix
 
-    def slopes(self, parameters: Sequence[str]) -> RealArray:
+    def slopes(
+        self, parameters: Sequence[str], fixed: Mapping[str, float] | None = None
+    ) -> RealArray:
         """The stack of M_i in M(q) = M(0) + sum q_i M_i; an error unless M is affine in q."""
         slopes = np.zeros((len(parameters), *self.shape))
         for place, expression in self.varying.items():
             with under(*place):
-                entry = rational(expression).as_polynomial()
+                entry = rational(expression, fixed).as_polynomial()
                 if entry is None or entry.degree() > 1:
                     raise ProblemError(
                         f"this entry must be affine in {', '.join(sorted(names(expression)))}; "

@@ -14,7 +14,13 @@ from scipy.sparse.csgraph import connected_components
 
 from robustctl.systems import precise
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
-from robustctl.systems.conditioning import Dynamics, require_finite, state_scales, time_scales
+from robustctl.systems.conditioning import (
+    SPREAD,
+    Dynamics,
+    require_finite,
+    state_scales,
+    time_scales,
+)
 from robustctl.systems.interconnect import cut_loop
 from robustctl.systems.statespace import StateSpace
 
@@ -24,9 +30,12 @@ ROUNDING_TRIALS = 3
 TRUSTED_INVERSE = 0.1  # the largest |I - V^-1 V| at which eigenvectors are used
 
 
-def poles(A: np.ndarray) -> ComplexArray:
-    """The eigenvalues of A, the slow ones accurate even beside very fast ones."""
-    blocks = time_scales(Dynamics(A, np.zeros((len(A), 0)), np.zeros((0, len(A)))))
+def poles(A: np.ndarray, spread: float = SPREAD) -> ComplexArray:
+    """The eigenvalues of A, the slow ones accurate even beside very fast ones.
+
+    A well-conditioned one has a relative error of about `spread` roundings.
+    """
+    blocks = time_scales(Dynamics(A, np.zeros((len(A), 0)), np.zeros((0, len(A)))), None, spread)
     return np.concatenate([np.linalg.eigvals(block.A) for block in blocks]).astype(complex)
 
 

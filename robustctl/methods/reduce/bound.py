@@ -20,6 +20,7 @@ from robustctl.mu.peak import peak_bound
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.balancing import Balanced
+from robustctl.systems.grid import frequency_grid
 
 # alpha_max is sought within e^REACH of a first guess, to 2 REACH / 2^BISECTIONS, or 0.08%.
 REACH = 25.0
@@ -35,6 +36,13 @@ class Tolerances:
 
     alpha_max: RealArray
     printed: float
+
+
+def sample_frequencies(problem: ReduceProblem, *peaks: float) -> RealArray:
+    """The closed loop's grid with its worst frequencies, less any pole of the controller."""
+    K = problem.controller.positive
+    omega = np.union1d(frequency_grid(problem.loop.closed(K)), peaks)
+    return omega[np.isfinite(omega) & np.isfinite(K.response(omega)).all(axis=(1, 2))]
 
 
 def error_tolerances(problem: ReduceProblem, omega: RealArray) -> Tolerances:
@@ -68,7 +76,7 @@ def largest_last_block(T: ComplexArray, structure: Structure) -> RealArray:
         scaled = T.copy()
         scaled[:, z:] *= root
         scaled[:, :, w:] *= root
-        holds = upper_bound(scaled, structure, tolerance=MU_TOLERANCE).values <= 1
+        holds = upper_bound(scaled, structure, tolerance=MU_TOLERANCE, enough=1.0).values <= 1
         low, high = np.where(holds, middle, low), np.where(holds, high, middle)
     return np.where(low > guess - REACH, np.where(reach > 0, np.exp(low), np.inf), 0.0)
 

@@ -2,37 +2,31 @@
 
 import numpy as np
 
-from robustctl.errors import ProblemError
+from robustctl.methods.mu_claims import loop_check, pole_checks, status_check, status_of
 from robustctl.methods.outcome import Check, Status
 from robustctl.methods.reduce.problem import ReduceProblem
-from robustctl.methods.reduce.result import ReduceResult, status_of
-from robustctl.mu.bracket import MuBracket, bracket_fault
+from robustctl.methods.reduce.result import ReduceResult
 from robustctl.mu.certificate import certificate_fault
-from robustctl.mu.loop import Loop
 from robustctl.systems.balancing import Balanced, balance
-from robustctl.systems.interconnect import Controller
 
 AGREEMENT = 1e-6
 
 
 def check(problem: ReduceProblem, result: ReduceResult, status: Status) -> list[Check]:
-    balanced = balance(problem.controller.system)
-    follows = status in (status_of(result.mu, problem.mu_max), Status.INCONCLUSIVE)
+    balanced = balance(problem.controller.positive)
     checks = [
-        _checked("order", _order_fault(problem, result), f"{result.order} state(s)"),
-        _loop_check("returned loop", problem.loop, result.controller, result.mu),
-        _loop_check("original loop", problem.loop, problem.controller, result.full_mu),
-        _checked("Hankel values", _hankel_fault(balanced, result), "computed again"),
-        _checked("status", None if follows else "it does not follow from mu", "follows from mu"),
+        Check.of("order", _order_fault(problem, result), f"{result.order} state(s)"),
+        loop_check("returned loop", problem.loop, result.controller, result.mu),
+        loop_check("original loop", problem.loop, problem.controller, result.full_mu),
+        Check.of("Hankel values", _hankel_fault(balanced, result), "computed again"),
+        status_check(status, result.mu, problem.mu_max),
     ]
+    if status is Status.OK:
+        checks += pole_checks(result.controller, problem.max_pole)
     if result.bound_order is not None:
         fault = _bound_fault(problem, balanced, result, result.bound_order)
-        checks.append(_checked("a-priori order", fault, "its error bound is tolerated"))
+        checks.append(Check.of("a-priori order", fault, "its error bound is tolerated"))
     return checks
-
-
-def _checked(name: str, fault: str | None, confirmation: str) -> Check:
-    return Check(name, fault is None, fault or confirmation)
 
 
 def _order_fault(problem: ReduceProblem, result: ReduceResult) -> str | None:
@@ -41,19 +35,6 @@ def _order_fault(problem: ReduceProblem, result: ReduceResult) -> str | None:
     if problem.order is not None and result.order > problem.order and result.full_mu is not None:
         return f"order {problem.order} was asked for"
     return None
-
-
-def _loop_check(name: str, loop: Loop, controller: Controller, mu: MuBracket | None) -> Check:
-    K = controller.positive
-    try:
-        loop.require_fit(K)
-    except ProblemError as error:
-        return Check(name, False, error.cause)
-    stable = loop.is_stabilised_by(K)
-    if mu is None or not stable:
-        return Check(name, mu is None and not stable, "stable" if stable else "not stable")
-    fault = bracket_fault(loop.closed(K), loop.structure, mu)
-    return _checked(name, fault, "stable, and both bounds on mu hold")
 
 
 def _hankel_fault(balanced: Balanced, result: ReduceResult) -> str | None:

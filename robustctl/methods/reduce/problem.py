@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from robustctl.errors import ProblemError, under
+from robustctl.methods.mu_claims import require_continuous
 from robustctl.mu.loop import Loop
 from robustctl.systems.interconnect import Controller
 
@@ -15,12 +16,14 @@ class ReduceProblem:
     loop: Loop
     controller: Controller
     mu_max: float = 1.0
-    strategy: Literal["bound", "search"] = "search"
+    strategy: Literal["bound", "search", "optimize"] = "optimize"
     order: int | None = None
+    max_pole: float | None = None
 
     def __post_init__(self) -> None:
         with under("controller"):
             self.loop.require_fit(self.controller.positive)
+        require_continuous(self.loop, self.max_pole)
         if self.order is not None and self.order > self.full_order:
             raise ProblemError(
                 f"the controller has only {self.full_order} state(s); ask for no more", "order"

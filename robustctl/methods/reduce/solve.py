@@ -1,33 +1,30 @@
-"""Analyse the original controller, bound the order a priori, and then reduce."""
+"""Analyse the original controller, reduce it, and bound the order a priori."""
 
 from dataclasses import replace
 
-import numpy as np
-
+from robustctl.errors import NumericalError, ProblemError
+from robustctl.methods.mu_claims import status_of
+from robustctl.methods.optimisation import Optimisation
+from robustctl.methods.orders import Design, Search, proven_design
 from robustctl.methods.outcome import Effort, Outcome, Status
 from robustctl.methods.reduce.bound import (
     error_tolerances,
-    largest_gain,
     order_within,
     proven_order,
+    sample_frequencies,
 )
 from robustctl.methods.reduce.problem import ReduceProblem
-from robustctl.methods.reduce.result import ORIGINAL, Curves, ReduceResult, status_of
-from robustctl.methods.reduce.search import Design, Reducers, Search, proven_design
+from robustctl.methods.reduce.result import ORIGINAL, ReduceResult
 from robustctl.methods.reduce.verdict import cautions, unstable_original, verdict
-from robustctl.mu.upper import upper_bound
-from robustctl.systems.arrays import RealArray
+from robustctl.mu.reducers import all_reducers, plain_reducers
 from robustctl.systems.balancing import Balanced, balance
-from robustctl.systems.grid import frequency_grid
 from robustctl.systems.interconnect import Controller
 
 
 def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
-    balanced = balance(problem.controller.system)
-    if problem.order is not None:
-        balanced.error_bound(problem.order)  # Refuses an order below that of the unstable part.
-    effort.progress("proving mu for the original controller")
-    original = proven_design(problem, problem.controller, ORIGINAL)
+    K = problem.controller.positive
+    balanced = balance(K)
+    original = proven_design(problem.loop, K, ORIGINAL, problem.mu_max, effort)
     result = ReduceResult(
         controller=problem.controller,
         method=ORIGINAL,
@@ -41,70 +38,71 @@ def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
     if original.mu is None:
         return Outcome(Status.FAILED, unstable_original(problem), result)
 
-    omega = _frequencies(problem, original.mu.frequency)
-    effort.progress("bounding the error that the loop tolerates")
-    tolerances = error_tolerances(problem, omega)
-    if original.meets(problem.mu_max):
-        order, allowance = proven_order(problem, balanced, tolerances.alpha_max.min(), effort)
-        printed = order_within(balanced, tolerances.printed)
+    if original.upper <= problem.mu_max and not effort.spent():
+        result = _with_bound_order(problem, result, balanced, original.mu.frequency, effort)
+    bounded = problem.strategy == "bound"
+    reducers = plain_reducers(balanced)[:1] if bounded else all_reducers(problem.loop, K)
+    search = Search(problem.loop, reducers, problem.mu_max, problem.max_pole, effort)
+    design = _reduced(problem, search, original, balanced, result.bound_order)
+    if design is not None:
+        sign = problem.controller.feedback
+        controller = Controller(design.K if sign == "positive" else -design.K, sign)
         result = replace(
-            result, bound_order=order, allowance=allowance, unproven_bound_order=printed
+            result, controller=controller, method=design.method, order=design.K.order, mu=design.mu
         )
-
-    search = Search(problem, _reducers(problem, balanced), effort)
-    cut_short = problem.strategy == "bound" and problem.order is None and effort.spent()
-    design = _reduced(search, balanced, result.bound_order) or original
-    result = replace(
-        result,
-        controller=design.controller,
-        method=design.method,
-        order=design.controller.system.order,
-        mu=design.mu,
-        trials=tuple(search.trials.values()),
-        curves=_curves(problem, design, omega, tolerances.alpha_max),
-    )
-    if design is original and (search.interrupted or cut_short):
+    result = replace(result, trials=search.table())
+    notes = cautions(problem, result, search.interrupted)
+    if design is None and search.out_of_time():
         message = "Stopped before a lower order was found; the original controller is returned."
-        return Outcome(Status.INCONCLUSIVE, message, result, cautions(problem, result))
-    status = status_of(result.mu, problem.mu_max)
-    return Outcome(status, verdict(problem, result), result, cautions(problem, result))
+        return Outcome(Status.INCONCLUSIVE, message, result, notes)
+    if design is None and not search.allows(K):
+        message = "Nothing within max_pole was found to meet mu_max; the original is returned."
+        return Outcome(Status.INCONCLUSIVE, message, result, notes)
+    return Outcome(status_of(result.mu, problem.mu_max), verdict(problem, result), result, notes)
 
 
-def _reducers(problem: ReduceProblem, balanced: Balanced) -> Reducers:
-    if problem.strategy == "bound":
-        return {"truncation": balanced.truncate}
-    return {"truncation": balanced.truncate, "residualisation": balanced.residualise}
+def _with_bound_order(
+    problem: ReduceProblem, result: ReduceResult, balanced: Balanced, peak: float, effort: Effort
+) -> ReduceResult:
+    effort.progress("bounding the error that the loop tolerates")
+    tolerances = error_tolerances(problem, sample_frequencies(problem, peak))
+    order, allowance = proven_order(problem, balanced, tolerances.alpha_max.min(), effort)
+    printed = order_within(balanced, tolerances.printed)
+    return replace(result, bound_order=order, allowance=allowance, unproven_bound_order=printed)
 
 
-def _reduced(search: Search, balanced: Balanced, bound_order: int | None) -> Design | None:
+def _reduced(
+    problem: ReduceProblem,
+    search: Search,
+    original: Design,
+    balanced: Balanced,
+    bound_order: int | None,
+) -> Design | None:
     """The strategy's design, or None where the original is the answer."""
-    problem = search.problem
+    least = min(reducer.least_order for reducer in search.reducers)
     if problem.order is not None:
-        return search.best_at(problem.order) if problem.order < problem.full_order else None
-    first = bound_order if problem.strategy == "bound" else balanced.kept_order
-    if first is None:
+        return _at_order(problem, search, problem.order, least)
+    if problem.strategy != "optimize":
+        first = bound_order if problem.strategy == "bound" else least
+        last = min(balanced.minimal_order + 1, problem.full_order)
+        return None if first is None else search.lowest(range(first, last))
+    stands = original.upper <= problem.mu_max and search.allows(original.K)
+    design = Optimisation(search).lowest(problem.full_order - stands, attainable=stands)
+    to_beat = max(original.upper, problem.mu_max) if search.allows(original.K) else float("inf")
+    return design if design and design.mu and design.upper <= to_beat else None
+
+
+def _at_order(problem: ReduceProblem, search: Search, order: int, least: int) -> Design | None:
+    if order < least:
+        kept = "unstable or marginal" if problem.strategy == "bound" else "marginal"
+        cause = f"the order must be at least {least}, as {kept} poles are always kept"
+        raise ProblemError(cause, "order")
+    design = None
+    if problem.strategy == "optimize":
+        design = Optimisation(search).at(order, problem.full_order)
+    elif order == problem.full_order:
         return None
-    return search.lowest(range(first, min(balanced.minimal_order + 1, problem.full_order)))
-
-
-def _frequencies(problem: ReduceProblem, peak: float) -> RealArray:
-    """The closed loop's grid with its worst frequency, less any pole of the controller."""
-    K = problem.controller.positive
-    omega = np.union1d(frequency_grid(problem.loop.closed(K)), [peak])
-    return omega[np.isfinite(omega) & np.isfinite(K.response(omega)).all(axis=(1, 2))]
-
-
-def _curves(
-    problem: ReduceProblem, design: Design, omega: RealArray, alpha_max: RealArray
-) -> Curves | None:
-    def mu(controller: Controller) -> RealArray:
-        M = problem.loop.closed(controller.positive).response(omega)
-        return upper_bound(M, problem.loop.structure).values
-
-    if design.mu is None:
-        return None
-    error = design.controller.system.response(omega) - problem.controller.system.response(omega)
-    finite = np.isfinite(error).all(axis=(1, 2))
-    sizes = np.full(len(omega), np.nan)
-    sizes[finite] = largest_gain(error[finite])
-    return Curves(omega, mu(problem.controller), mu(design.controller), alpha_max, sizes)
+    design = design or search.best_of(search.screened(order))
+    if design is None and order < problem.full_order:
+        raise NumericalError(f"no controller of order {order} within the limits was found")
+    return design

@@ -1,0 +1,1 @@
+"""Analysis of a given loop, or of one matrix, by the structured singular value."""

@@ -1,0 +1,33 @@
+"""A loop with its controller, or one matrix with its blocks."""
+
+from dataclasses import dataclass
+
+from robustctl.errors import under
+from robustctl.mu.blocks import Structure
+from robustctl.mu.loop import Loop
+from robustctl.systems.arrays import ComplexArray
+from robustctl.systems.interconnect import Controller
+
+
+@dataclass(frozen=True, eq=False)
+class LoopProblem:
+    loop: Loop
+    controller: Controller
+    mu_max: float | None = None
+
+    def __post_init__(self) -> None:
+        with under("controller"):
+            self.loop.require_fit(self.controller.positive)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixProblem:
+    M: ComplexArray
+    structure: Structure
+    mu_max: float | None = None
+
+    def __post_init__(self) -> None:
+        self.structure.require_fit(*self.M.shape)
+
+
+MuProblem = LoopProblem | MatrixProblem

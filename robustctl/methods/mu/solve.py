@@ -1,0 +1,47 @@
+"""Nominal stability, nominal performance, robust stability and robust performance."""
+
+from robustctl.methods.mu.problem import LoopProblem, MatrixProblem, MuProblem
+from robustctl.methods.mu.result import MuResult, witness_of
+from robustctl.methods.mu_claims import claim, status_of
+from robustctl.methods.outcome import Bracket, Effort, Outcome, Status
+from robustctl.mu.analysis import matrix_bracket, proven_peak
+from robustctl.mu.blocks import Structure
+from robustctl.mu.bracket import MuBracket
+from robustctl.systems.statespace import StateSpace
+
+
+def solve(problem: MuProblem, effort: Effort) -> Outcome[MuResult]:
+    return _matrix(problem) if isinstance(problem, MatrixProblem) else _loop(problem, effort)
+
+
+def _matrix(problem: MatrixProblem) -> Outcome[MuResult]:
+    mu = matrix_bracket(problem.M, problem.structure)
+    status = status_of(mu, problem.mu_max)
+    message = f"mu of the matrix lies between {mu.lower:.7g} and {mu.upper:.7g}"
+    if problem.mu_max:
+        relation = {Status.OK: "within", Status.FAILED: "above"}.get(status, "either side of")
+        message += f", {relation} mu_max = {problem.mu_max:g}"
+    return Outcome(status, f"{message}.", MuResult(None, mu, witness_of(problem, mu)))
+
+
+def _loop(problem: LoopProblem, effort: Effort) -> Outcome[MuResult]:
+    loop, K = problem.loop, problem.controller.positive
+    if not loop.is_stabilised_by(K):
+        hint = loop.instability_hint(problem.controller) or "So mu has no meaning for it."
+        message = f"The nominal loop is unstable in {problem.controller.feedback} feedback. {hint}"
+        return Outcome(Status.FAILED, message, MuResult(False))
+    M = loop.closed(K)
+    effort.progress("bounding mu over the whole axis")
+    mu = proven_peak(M, loop.structure, problem.mu_max or 1.0, effort.spent)
+
+    def of(part: tuple[StateSpace, Structure] | None) -> MuBracket | None:
+        if part is None:
+            return None
+        return mu if part[1] == loop.structure else proven_peak(*part, 1.0, effort.spent)
+
+    stability, performance = of(loop.uncertainty_part(M)), of(loop.performance_part(M))
+    both = Bracket(mu.lower, mu.upper) if stability and performance else None
+    result = MuResult(True, mu, witness_of(problem, mu), performance, stability, both)
+    text = claim(mu, problem.mu_max)
+    message = f"{text[0].upper() if text[:2] != 'mu' else 'm'}{text[1:]}."
+    return Outcome(status_of(mu, problem.mu_max), message, result)

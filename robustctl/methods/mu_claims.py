@@ -1,0 +1,82 @@
+"""What the methods built on mu share: the status of a bracket, its wording and its check."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.methods.outcome import Check, Status
+from robustctl.mu.bracket import MuBracket, bracket_fault
+from robustctl.mu.loop import Loop
+from robustctl.mu.tuning import fastest_pole
+from robustctl.mu.upper import upper_bound
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.grid import frequency_grid
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.statespace import StateSpace
+
+CURVE_TOLERANCE = 1e-4
+
+
+def status_of(mu: MuBracket | None, mu_max: float | None) -> Status:
+    """An upper bound above mu_max shows nothing: only the lower bound can fail a stable loop."""
+    if mu is None or mu.lower > (mu_max or np.inf):
+        return Status.FAILED
+    return Status.OK if mu.upper <= (mu_max or np.inf) else Status.INCONCLUSIVE
+
+
+def claim(mu: MuBracket | None, mu_max: float | None) -> str:
+    if mu is None:
+        return "the nominal loop is unstable"
+    if mu_max is None:
+        side = "below 1" if mu.upper < 1 else "above 1" if mu.lower > 1 else "perhaps not below 1"
+        return f"the loop is stable and mu peaks between {mu.lower:.6g} and {mu.upper:.6g}, {side}"
+    return {
+        Status.OK: f"the loop is stable and mu peaks at about {mu.upper:.6g}, within",
+        Status.FAILED: f"mu reaches {mu.lower:.6g} at {mu.frequency:.4g} rad/s, which misses",
+        Status.INCONCLUSIVE: f"mu lies between {mu.lower:.6g} and {mu.upper:.6g}, which straddles",
+    }[status_of(mu, mu_max)] + f" mu_max = {mu_max:g}"
+
+
+def loop_check(name: str, loop: Loop, controller: Controller, mu: MuBracket | None) -> Check:
+    K = controller.positive
+    try:
+        loop.require_fit(K)
+    except ProblemError as error:
+        return Check(name, False, error.cause)
+    stable = loop.is_stabilised_by(K)
+    if mu is None or not stable:
+        return Check(name, mu is None and not stable, "stable" if stable else "not stable")
+    fault = bracket_fault(loop.closed(K), loop.structure, mu)
+    return Check.of(name, fault, "stable, and both bounds on mu hold")
+
+
+def status_check(status: Status, mu: MuBracket | None, mu_max: float | None) -> Check:
+    follows = status in (status_of(mu, mu_max), Status.INCONCLUSIVE)
+    return Check.of("status", None if follows else "it does not follow from mu", "follows from mu")
+
+
+def pole_checks(controller: Controller, max_pole: float | None) -> list[Check]:
+    fastest = fastest_pole(controller.system)
+    detail = f"the fastest pole is at {fastest:.6g} rad/s"
+    return [Check("max_pole", fastest <= max_pole, detail)] if max_pole else []
+
+
+def require_continuous(loop: Loop, max_pole: float | None) -> None:
+    if max_pole and loop.plant.dt is not None:
+        raise ProblemError("a sampled controller has no pole to limit; leave this out", "max_pole")
+
+
+@dataclass(frozen=True, eq=False)
+class MuCurve:
+    omega: RealArray
+    upper: RealArray
+
+
+def mu_curve(loop: Loop, K: StateSpace, peak: float, omega: RealArray | None = None) -> MuCurve:
+    """The upper bound at `omega`, or on the loop's own grid with the frequency `peak`."""
+    M = loop.closed(K)
+    if omega is None:
+        omega = np.union1d(frequency_grid(M), [peak] if 0 < peak < np.inf else [])
+    bound = upper_bound(M.response(omega), loop.structure, tolerance=CURVE_TOLERANCE)
+    return MuCurve(omega, bound.values)

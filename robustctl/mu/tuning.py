@@ -1,0 +1,134 @@
+"""Minimise the peak of mu over the matrices of a controller of fixed order.
+
+Each round descends on a grid fitted to the present loop, and is judged on a finer one fitted to the
+loop it reached. A peak that rose between the points joins the next round's grid.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.mu.descent import POLE_HEADROOM, Descent
+from robustctl.mu.form import Form
+from robustctl.mu.loop import Loop
+from robustctl.mu.sampling import Estimate, SampledLoop, estimate, loop_grid
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import lower_lft
+from robustctl.systems.stability import boundary_excess
+from robustctl.systems.statespace import StateSpace
+
+COARSE, FINE = 6, 30  # points per decade
+SHARPNESS = (20.0, 100.0, 500.0, 2500.0)
+STEPS_PER_ROUND = 40
+SETBACK = 1.5  # a round that ends this much worse than the best is undone
+HOPELESS = 12.0  # rounds of the present progress that a target may be away
+STABILISING_ROUNDS = 25
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Stop at `target`, or once it is out of reach. Without one, go as low as `rounds` allow."""
+
+    target: float | None = None
+    max_pole: float = inf
+    rounds: int = 16
+    stop: Callable[[], bool] = lambda: False
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """A controller for u = K y with its estimated peak: inf if it is unstable or too fast."""
+
+    K: StateSpace
+    peak: float
+
+
+def fastest_pole(K: StateSpace) -> float:
+    return float(np.abs(np.linalg.eigvals(K.A)).max(initial=0.0))
+
+
+def tune(loop: Loop, K: StateSpace, aim: Aim) -> Tuned:
+    """Never worse than K. Marginal poles stay put; an unstable loop is first stabilised."""
+    best, extra, stage = Tuned(K, inf), np.zeros(0), 0
+    try:
+        K = _stabilised(loop, Form.of(_slowed(K, aim.max_pole)), aim).system
+        if (found := estimate(loop, K, FINE)) is None:
+            return best
+        best = Tuned(K, found.peak if fastest_pole(K) <= aim.max_pole else inf)
+        for _ in range(aim.rounds):
+            if aim.stop() or best.peak <= (aim.target or 0):
+                break
+            extra, before, p = np.union1d(extra, _summits(found)), best.peak, SHARPNESS[stage]
+            K = _round(loop, Form.of(K), extra, p, aim).system
+            found = estimate(loop, K, FINE) or found
+            peak = found.peak if _abscissa(loop, K) < 0 and fastest_pole(K) <= aim.max_pole else inf
+            best = min(best, Tuned(K, peak), key=lambda tuned: tuned.peak)
+            K = best.K if peak > SETBACK * best.peak else K
+            gain = before - best.peak
+            if not gain > best.peak / p and best.peak < inf:
+                far = aim.target and best.peak - aim.target > HOPELESS * (gain + best.peak / p / 4)
+                if far or (stage == len(SHARPNESS) - 1 and peak <= best.peak):
+                    break
+                stage = min(stage + 1, len(SHARPNESS) - 1)
+    except (NumericalError, np.linalg.LinAlgError):
+        pass  # The best controller so far is still an answer.
+    return best
+
+
+def _slowed(K: StateSpace, max_pole: float) -> StateSpace:
+    """K with each mode that is too fast slowed to below the limit, its steady gain kept."""
+    if fastest_pole(K) <= max_pole:
+        return K
+    values, V = np.linalg.eig((K := K.conditioned()).A)
+    T = ((V / np.maximum(1, np.abs(values) / (POLE_HEADROOM * max_pole))) @ np.linalg.inv(V)).real
+    return replace(K, A=T @ K.A, B=T @ K.B)
+
+
+def _round(loop: Loop, form: Form, extra: RealArray, p: float, aim: Aim) -> Form:
+    found = np.linalg.eigvals(lower_lft(loop.plant, form.system).A)
+    sampled = SampledLoop(loop, np.union1d(loop_grid(found, form.dt, COARSE), extra))
+    return Descent(sampled, form, p, aim.max_pole).run(STEPS_PER_ROUND, 0.05 / p, aim.stop)
+
+
+def _summits(found: Estimate) -> RealArray:
+    """The frequencies of the highest local maxima."""
+    values = np.pad(found.bound.values, 1)
+    summit = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    return found.omega[summit[np.argsort(-values[1:-1][summit])[:8]]]
+
+
+def _abscissa(loop: Loop, K: StateSpace) -> float:
+    found = np.linalg.eigvals(lower_lft(loop.plant, K).A)
+    return float(boundary_excess(found, K.dt).max(initial=-inf))
+
+
+def _stabilised(loop: Loop, form: Form, aim: Aim) -> Form:
+    """Move the boundary just past the worst pole, where lowering mu pushes that pole away."""
+    excess = _abscissa(loop, form.system)
+    for _ in range(STABILISING_ROUNDS):
+        if excess < 0 or aim.stop():
+            break
+        shift = 1.2 * excess + 1e-6 * min(1.0, fastest_pole(loop.plant) or 1.0)
+        moved = replace(loop, plant=_shifted(loop.plant, shift))
+        start = _with_system(form, _shifted(form.system, shift))
+        reached = _round(moved, start, np.zeros(0), SHARPNESS[0], aim)
+        back = _shifted(reached.system, -shift if form.dt is None else 1 / (1 + shift) - 1)
+        back.A[: form.held, : form.held] = form.system.A[: form.held, : form.held]
+        form, before, excess = _with_system(form, back), excess, _abscissa(loop, back)
+        if excess > 0.98 * before:
+            break
+    return form
+
+
+def _shifted(G: StateSpace, shift: float) -> StateSpace:
+    """G(s + shift), or G(z (1 + shift))."""
+    if G.dt is None:
+        return replace(G, A=G.A - shift * np.eye(G.order))
+    return replace(G, A=G.A / (1 + shift), B=G.B / (1 + shift))
+
+
+def _with_system(form: Form, K: StateSpace) -> Form:
+    return replace(form, matrix=np.block([[K.A, K.B], [K.C, K.D]]))

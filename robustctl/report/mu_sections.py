@@ -1,0 +1,64 @@
+"""The parts of a report that the methods built on mu share."""
+
+from collections.abc import Sequence
+from math import inf
+
+from robustctl.methods.mu_claims import status_of
+from robustctl.methods.orders import Trial
+from robustctl.methods.outcome import Status
+from robustctl.mu.bracket import MuBracket
+from robustctl.mu.loop import Loop
+from robustctl.report.content import Section, Table
+from robustctl.report.formats import at_least, at_most, number
+
+_MOST_ORDERS_SHOWN = 12
+
+
+def peak_text(mu: MuBracket | None) -> str:
+    if mu is None:
+        return "none: the nominal loop is unstable"
+    return f"{at_least(mu.lower)} to {at_most(mu.upper)}, at {mu.frequency:.4g} rad/s"
+
+
+def trials_table(trials: Sequence[Trial]) -> Table:
+    keys = ("order", "method", "mu")
+    return Table("trials", {key: [getattr(trial, key) for trial in trials] for key in keys})
+
+
+def trials_section(trials: Sequence[Trial]) -> Section:
+    """A row for each order and a column for each method."""
+    orders = sorted({trial.order for trial in trials})
+    shown = orders[-_MOST_ORDERS_SHOWN:]
+    columns: dict[str, list[str | int]] = {"order": list(shown)}
+    for trial in trials:
+        if trial.order in shown:
+            heading = trial.method.replace("truncation", "tr").replace("residualisation", "res")
+            mu = trial.mu
+            cell = "no answer" if mu is None else "unstable" if mu == inf else f"{mu:.4g}"
+            column = columns.setdefault(heading.replace("weighted", "wtd"), ["-"] * len(shown))
+            column[shown.index(trial.order)] = cell
+    notes = ["tr: truncation; res: residualisation; wtd: weighted by the closed loop."]
+    notes += [] if shown == orders else ["The lower orders are in trials.csv."]
+    return Section("Estimated mu of the orders tried", table=Table("trials", columns), notes=notes)
+
+
+def guarantee_section(loop: Loop, mu: MuBracket | None, mu_max: float | None) -> Section:
+    if mu is None:
+        none = "None. This controller does not stabilise the nominal plant; do not use it."
+        return Section("Guarantee", notes=[none])
+    upper = at_most(mu.upper)
+    size = at_least(1 / mu.upper) if mu.upper else "any bound"
+    axis = "from 0 to " + ("infinity" if loop.plant.dt is None else "the Nyquist frequency")
+    unit = "the weights and ranges describe" if loop.parameters else "the weights describe"
+    notes = [
+        f"The nominal loop is stable, and mu is at most {upper} at every frequency {axis}. So the "
+        "loop stays stable for every stable, linear, time-invariant perturbation with the stated "
+        f"structure and a size below {size}, where 1 is the size that {unit}, and "
+        f"any weighted performance gain stays at most {upper}.",
+        "This holds for the controller with all its digits; check again after rounding it.",
+    ]
+    if mu_max and status_of(mu, mu_max) is not Status.OK:
+        notes.insert(0, f"The requirement mu <= {number(mu_max)} is not guaranteed.")
+    elif mu.upper >= 1:
+        notes.insert(0, "The bound is not below 1, so the full stated uncertainty is not covered.")
+    return Section("Guarantee", notes=notes)
