@@ -11,6 +11,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto
 
 bench: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 lint: $(VENV)/.installed-dev

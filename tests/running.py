@@ -7,6 +7,9 @@ from click.testing import CliRunner
 
 from robustctl.cli.main import robustctl
 from robustctl.cli.solve import EXIT_CODES
+from robustctl.registry import METHODS
+from robustctl.spec.problem import read_problem
+from robustctl.spec.source import parse_source, read_source
 
 ROOT = Path(__file__).resolve().parents[1]
 PROBLEMS = ROOT / "problems"
@@ -53,3 +56,12 @@ def report(method, problem, *overrides):
 def saved(method, problem, folder, *overrides):
     """The result document of a run whose tables and plots are written to `folder`."""
     return json.loads(_run(method, problem, overrides, "--json", "--plot", "--out", folder).stdout)
+
+
+def problem_of(method, problem, *overrides):
+    """The method's own problem dataclass, for a path or a dict."""
+    if isinstance(problem, Path):
+        source = read_source(problem, overrides)
+    else:
+        source = parse_source(json.dumps(problem), "problem", ROOT, overrides)
+    return read_problem(source, method, METHODS[method].load().schema).problem

@@ -1,6 +1,7 @@
 # Dehkordi and Boulet, "Robust Controller Order Reduction", section IV: the HIMAT aircraft under
 # the 2-state controller that the paper prints. Asking for its own order analyses it unchanged.
 method: reduce
+strategy: search
 title: HIMAT with the paper's reduced controller
 plant:
   A: [[-0.0226, -36.6, -18.9, -32.1], [0, -1.9, 0.983, 0], [0.0123, -11.7, -2.63, 0], [0, 0, 1, 0]]

@@ -19,7 +19,7 @@ class MuBracket:
     """lower <= sup mu(M(j omega)) <= upper.
 
     The certificate proves `upper`. The perturbation Delta has the blocks' structure and norm 1,
-    and `lower` is the largest eigenvalue of M Delta at `frequency`, a real one if any block is real.
+    and `lower` is the largest eigenvalue of M Delta at `frequency`; a real one, if any block is.
     """
 
     lower: float
@@ -68,7 +68,7 @@ def _is_structured(Delta: ComplexArray, structure: Structure) -> bool:
     allowed = np.zeros_like(Delta)
     for block, outputs, inputs in structure.placed():
         part = Delta[inputs, outputs]
-        part = part.real if isinstance(block, RealScalar) else part
+        part = part.real.astype(complex) if isinstance(block, RealScalar) else part
         full = isinstance(block, FullBlock)
         allowed[inputs, outputs] = part if full else part[0, 0] * np.eye(block.rows)
     return bool(Delta.any() and np.isfinite(Delta).all() and np.array_equal(allowed, Delta))

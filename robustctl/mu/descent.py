@@ -89,7 +89,7 @@ class Descent:
             if trial is None or not trial.value < self.point.value:
                 damping *= 5
             else:
-                promised = -(model.gradient + model.hessian @ step / 2) @ step
+                promised = float(-(model.gradient + model.hessian @ step / 2) @ step)
                 share = (self.point.value - trial.value) / promised if promised > 0 else 1.0
                 damping = max(
                     damping * max(0.25, 1 - (2 * min(share, 1) - 1) ** 3), DAMPING_RANGE[0]
@@ -131,7 +131,7 @@ class Descent:
         L, R = scales.left @ closed.after @ L / self.level, R @ closed.before @ inverse
         return Point(form, scales, scales.left @ M @ inverse, L, R, local, value)
 
-    def _soft(self, values: RealArray) -> tuple[RealArray, RealArray]:
+    def _soft(self, values: np.ndarray) -> tuple[RealArray, RealArray]:
         """The soft maximum along the last axis, and its gradient."""
         top = values.max(axis=-1, keepdims=True)
         terms = np.exp(self.p * (values - top))

@@ -1,4 +1,4 @@
-"""The upper bound for one matrix by bisection on an LMI: slow, and apart from the other searches."""
+"""The upper bound for one matrix by bisection on an LMI: slow, but apart from the rest."""
 
 import warnings
 

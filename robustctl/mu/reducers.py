@@ -51,8 +51,8 @@ def _weighted_reducers(loop: Loop, K: StateSpace) -> list[Reducer]:
     if len(loop.structure.blocks) > 1:
         after, before = scales.left @ closed.after, closed.before @ np.linalg.inv(scales.right)
         # D is fixed only up to a factor at each frequency; this one treats both sides alike.
-        sizes = [np.linalg.norm(side, axis=(1, 2), keepdims=True) for side in (after, before)]
-        even = np.sqrt(np.divide(*sizes, out=np.ones_like(sizes[0]), where=sizes[0] * sizes[1] > 0))
+        left, right = (np.linalg.norm(X, axis=(1, 2), keepdims=True) for X in (after, before))
+        even = np.sqrt(np.divide(left, right, out=np.ones_like(left), where=left * right > 0))
         weights["D-weighted "] = (after / even, before * even)
     return [
         reducer

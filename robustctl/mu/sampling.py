@@ -56,7 +56,7 @@ class Estimate:
         return float(self.bound.values.max())
 
 
-def loop_grid(found: ComplexArray, dt: float | None, per_decade: int = PER_DECADE) -> RealArray:
+def loop_grid(found: np.ndarray, dt: float | None, per_decade: int = PER_DECADE) -> RealArray:
     """A grid for a closed loop with these poles, with stand-ins for the ends of the axis."""
     omega = grid_for_poles(found, dt, per_decade)
     return np.union1d(omega, [omega[0] / BEYOND, min(omega[-1] * BEYOND, highest_frequency(dt))])

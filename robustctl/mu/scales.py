@@ -1,6 +1,6 @@
 """D and G scales. The D scales are pairs with right Delta = Delta left.
 
-N = left M right^-1 has the same mu as M, and with G Hermitian on the real blocks and zero elsewhere,
+N = left M right^-1 has the same mu as M. With G Hermitian on the real blocks and zero elsewhere,
 
     mu(M)^2 <= lambda_max(N* N + j (G N - N* G*)).
 """

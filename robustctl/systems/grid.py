@@ -25,7 +25,7 @@ def frequency_grid(system: StateSpace, per_decade: int = 15) -> RealArray:
 
 
 def grid_for_poles(found: ComplexArray, dt: float | None, per_decade: int) -> RealArray:
-    s = found if dt is None else np.log(found[found != 0]) / dt
+    s = found if dt is None else np.log(found[found != 0] + 0j) / dt
     top = highest_frequency(dt)
     corners = np.abs(s[s != 0])
     if dt is not None:

@@ -32,7 +32,7 @@ def _gramian_factor(
         return A
     states = StateSpace(A, B, np.eye(len(A)), np.zeros(B.shape), dt).response(omega) @ weight
     rows = states.swapaxes(1, 2).reshape(-1, len(A))
-    return np.linalg.qr(np.vstack([rows.real, rows.imag, np.zeros(A.shape)]), mode="r").T
+    return np.transpose(np.linalg.qr(np.vstack([rows.real, rows.imag, np.zeros(A.shape)]), "r"))
 
 
 def coprime_factors(K: StateSpace) -> StateSpace:

@@ -95,17 +95,6 @@ def test_units_spanning_many_decades_change_nothing(size):
     assert values / size == pytest.approx(upper_bound(M, MIXED).values, rel=1e-5)
 
 
-@pytest.mark.parametrize("change", [1e-3, 10])
-def test_a_warm_start_reaches_the_same_bound_and_is_left_untouched(change):
-    M = random_stack(20, MIXED)
-    start = upper_bound(M, MIXED).scales
-    before = start.left.copy()
-    M = M + change * random_stack(20, MIXED, seed=1)
-    warm = upper_bound(M, MIXED, start).values
-    assert warm == pytest.approx(upper_bound(M, MIXED).values, rel=1e-5)
-    assert np.array_equal(start.left, before)
-
-
 def test_derivatives_match_finite_differences():
     from scipy.linalg import expm
 

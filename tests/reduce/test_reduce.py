@@ -10,7 +10,7 @@ from robustctl.methods.reduce.bound import error_tolerances
 from robustctl.methods.reduce.check import check
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.solve import solve as reduce
-from robustctl.mu.loop import Uncertainty, weighted_loop
+from robustctl.mu.weighting import Uncertainty, weighted_loop
 from robustctl.systems.interconnect import Controller
 from robustctl.systems.statespace import StateSpace
 from tests.reference_data import reference_path
@@ -33,9 +33,11 @@ def lags(gains, rates):
 
 def siso_problem(**keys):
     uncertainty = [Uncertainty("input", StateSpace.static(0.3))]
-    loop = weighted_loop(lags([1.0], [1.0]), uncertainty, {"S": lags([0.6], [0.3])})
+    loop = weighted_loop(
+        ParametricPlant(lags([1.0], [1.0])), uncertainty, {"S": lags([0.6], [0.3])}
+    )
     K = lags([2.0, 1.0, 0.1], [0.2, 2.0, 9.0])
-    return ReduceProblem(loop, Controller(K, "negative"), **keys)
+    return ReduceProblem(loop, Controller(K, "negative"), **{"strategy": "search"} | keys)
 
 
 def test_the_papers_controller_has_its_known_mu():
@@ -46,7 +48,7 @@ def test_the_papers_controller_has_its_known_mu():
 
 def test_himat_reaches_the_papers_two_states_and_slycot_agrees():
     slycot = pytest.importorskip("slycot")
-    document = solve("reduce", HIMAT)
+    document = solve("reduce", HIMAT, "strategy=search")
     result, s = document["result"], 1j * OMEGA[::20]
     assert (document["status"], result["order"]) == ("ok", 2)
     assert result["unproven_bound_order"] < result["bound_order"] < result["full_order"]
@@ -85,7 +87,10 @@ def test_discrete_loop_matches_the_siso_formula():
         "weights": {"S": "0.5*(z-0.9)/(z-0.999)"},
         "controller": "(2*z-1.7)/(z-1) * (z-0.3)/(z-0.32) * (z+0.1)/(z+0.11)",
     }
-    result, z = solved("reduce", problem), np.exp(1j * np.geomspace(1e-5, np.pi, 4000))
+    result, z = (
+        solved("reduce", problem, "strategy=search"),
+        np.exp(1j * np.geomspace(1e-5, np.pi, 4000)),
+    )
     assert (result["order"], result["controller"]["dt"]) == (1, 0.1)
     S = 1 / (1 + response(result["controller"], z).ravel() * 0.1 / (z - 0.9))
     mu = abs(0.5 * (z - 0.9) / (z - 0.999) * S) + 0.2 * abs(1 - S)
@@ -94,7 +99,7 @@ def test_discrete_loop_matches_the_siso_formula():
 
 def test_alpha_max_matches_its_closed_form():
     # With K = 0 and G = 0, M = w K: an error may be as large as mu_max / |w|.
-    loop = weighted_loop(StateSpace.static(0.0), [], {"KS": lags([2.0], [1.0])})
+    loop = weighted_loop(ParametricPlant(StateSpace.static(0.0)), [], {"KS": lags([2.0], [1.0])})
     problem = ReduceProblem(loop, Controller(StateSpace.static(0.0), "negative"), mu_max=0.7)
     omega = np.array([0.0, 1.0, 1e3])
     ratio = error_tolerances(problem, omega).alpha_max / (0.35 * np.hypot(1, omega))
@@ -144,7 +149,7 @@ def test_a_generalised_plant_closes_in_positive_feedback():
     ],
 )
 def test_each_outcome_is_reported(changes, words):
-    assert words in report("reduce", UNSTABLE, *changes)
+    assert words in report("reduce", UNSTABLE, "strategy=search", *changes)
 
 
 def test_the_error_stays_under_alpha_max_at_the_a_priori_order(tmp_path):

@@ -1,6 +1,7 @@
 """Confirm each bracket and the witness from the problem's data."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from robustctl.methods.mu.result import MuResult, witness_of
 from robustctl.methods.mu_claims import loop_check, status_check
 from robustctl.methods.outcome import Bracket, Check, Status
 from robustctl.mu.bracket import AGREEMENT, bracket_fault
+from robustctl.systems.arrays import RealArray
 from robustctl.systems.statespace import StateSpace
 
 
@@ -17,7 +19,7 @@ def check(problem: MuProblem, result: MuResult, status: Status) -> list[Check]:
         checks = [loop_check("whole loop", problem.loop, problem.controller, result.mu)]
         checks += _parts(problem, result)
     else:
-        constant = replace(StateSpace.static(problem.M.real), D=problem.M)  # type: ignore[arg-type]
+        constant = replace(StateSpace.static(problem.M.real), D=cast(RealArray, problem.M))
         fault = bracket_fault(constant, problem.structure, result.mu) if result.mu else "no bounds"
         checks = [Check.of("matrix", fault, "both bounds on mu hold")]
     if result.witness and checks[0].passed:

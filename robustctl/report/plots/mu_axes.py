@@ -35,7 +35,7 @@ def orders_plots(trials: Sequence[Trial], limit: float | None) -> list[Plot]:
         for method, marker in zip(dict.fromkeys(m for m, _, _ in stable), cycle("os^vD<>Px")):
             orders, values = zip(*((n, mu) for m, n, mu in stable if m == method), strict=True)
             style = {"color": "black"} if method == "optimisation" else {"linestyle": ":"}
-            axes.semilogy(orders, values, marker=marker, label=method, **style)  # type: ignore[arg-type]
+            axes.semilogy(orders, values, marker=marker, label=method, **style)
         if limit:
             axes.axhline(limit, color=LIMIT, linestyle="--", label="mu_max")
         axes.set_ylim(0.9 * min(least, limit or inf), _WORST_SHOWN * max(least, limit or 0))

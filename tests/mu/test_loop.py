@@ -5,9 +5,10 @@ import pytest
 
 from robustctl.mu.blocks import ComplexScalar, FullBlock, Structure
 from robustctl.mu.bracket import witnessed_bound
-from robustctl.mu.loop import Uncertainty, weighted_loop
 from robustctl.mu.lower import worst_perturbation
+from robustctl.mu.parametric import ParametricPlant
 from robustctl.mu.upper import upper_bound
+from robustctl.mu.weighting import Uncertainty, weighted_loop
 from robustctl.systems.statespace import StateSpace
 from tests.running import refusal
 
@@ -37,7 +38,7 @@ def test_perturbed_loop_is_the_textbook_formula(dt):
         Uncertainty("additive", Wa),
         Uncertainty("output", Wo),
     ]
-    loop = weighted_loop(G, places, {"S": WS, "T": WT, "KS": WKS})
+    loop = weighted_loop(ParametricPlant(G), places, {"S": WS, "T": WT, "KS": WKS})
     sizes = [(block.rows, block.columns) for block in loop.structure.blocks]
     assert sizes == [(1, 1), (1, 1), (3, 4), (3, 3), (3, 7)]
     poles = np.linalg.eigvals(loop.plant.A)
@@ -66,7 +67,7 @@ def test_perturbed_loop_is_the_textbook_formula(dt):
 def test_lower_bound_meets_the_upper_where_theory_says_that_is_exact(blocks):
     rng, structure = np.random.default_rng(1), Structure(blocks)
     stack = rng.normal(size=(6, structure.outputs, structure.inputs, 2)) @ [1, 1j]
-    lower = [witnessed_bound(M, worst_perturbation(M, structure)) for M in stack]
+    lower = [witnessed_bound(M, worst_perturbation(M, structure), structure) for M in stack]
     assert lower == pytest.approx(upper_bound(stack, structure).values, rel=1e-3)
 
 
@@ -81,13 +82,9 @@ def test_lower_bound_meets_the_upper_where_theory_says_that_is_exact(blocks):
         (LOOP, "controller=[[1, 2]]", "2 input(s) and 1 output(s), but the plant has 1"),
         (LOOP, "controller={tf: 1/z, dt: 1}", "same dt"),
         (LOOP, "plant={tf: 1/(s+1), delay: 1}", "Pade"),
-        (LOOP, "plant={num: [[1, 2]], den: [1, 1]}", "would not cover this range"),
-        (LOOP, "parameters={k: {range: [1, 2]}}", "would not cover this range"),
         (LOOP, "blocks=[{type: full}]", "go with a generalized_plant"),
-        (LOOP, "strategy=optimize", "not supported"),
         (LOOP, "order=2", "only 1 state"),
         (LOOP | {"order": 0}, "controller=1/s", "at least 1"),
-        (GENERALISED, "blocks=[{type: real}]", "real blocks"),
         (GENERALISED, "blocks=[{type: full, size: 2}]", "correct the block sizes"),
         (GENERALISED, "blocks=[{type: complex, size: [1, 2]}]", "square"),
         (GENERALISED, "blocks=[]", "at least one"),
