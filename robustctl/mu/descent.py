@@ -34,6 +34,7 @@ SCALE_DAMPING = 1e-3
 LONGEST_SCALE_STEP = 1.0
 POLE_PENALTY = 10.0
 POLE_HEADROOM = 0.9  # the penalty begins at this share of the limit, to balance before it
+RUNAWAY = 1e4  # where gain is free, how far a closed-loop pole may go beyond the plant's fastest
 WINDOW = 6  # steps over which progress is judged
 
 
@@ -66,6 +67,8 @@ class Descent:
         structure = sampled.loop.structure
         self.directions, self.G_directions = scale_directions(structure), g_basis(structure)
         self.repeated = repeated_slices(structure)
+        plant = np.abs(np.linalg.eigvals(sampled.loop.plant.A)).max(initial=0.0) or np.inf
+        self.speed_limit = max(RUNAWAY * plant, 1.01 * np.abs(self._poles(start)).max(initial=0.0))
         self.points = boundary_points(sampled.omega, start.dt)
         M = sampled.closed(start.at(self.points)[0]).M
         bound = upper_bound(M, structure, tolerance=ESTIMATE_TOLERANCE)
@@ -107,8 +110,10 @@ class Descent:
         on_D, on_G = np.split(change, [len(self.directions.left)], axis=1)
         shortening = np.maximum(1, np.linalg.norm(on_D, axis=1, keepdims=True) / LONGEST_SCALE_STEP)
         try:
-            closed = lower_lft(self.sampled.loop.plant, form.system)
-            if not (boundary_excess(np.linalg.eigvals(closed.A), form.dt) < 0).all():
+            found = self._poles(form)
+            if not (
+                (boundary_excess(found, form.dt) < 0) & (np.abs(found) <= self.speed_limit)
+            ).all():
                 return None
             moved = moved_scales(scales, on_D / shortening, self.directions, self.repeated)
             if scales.G is not None:
@@ -117,6 +122,9 @@ class Descent:
             return self._at(form, [moved, scales])
         except (np.linalg.LinAlgError, NumericalError, ProblemError):
             return None
+
+    def _poles(self, form: Form) -> np.ndarray:
+        return np.linalg.eigvals(lower_lft(self.sampled.loop.plant, form.system).A)
 
     def _at(self, form: Form, choices: list[Scales]) -> Point:
         """The point with the better of the `choices` of scales at each frequency."""

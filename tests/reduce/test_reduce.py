@@ -10,6 +10,7 @@ from robustctl.methods.reduce.bound import error_tolerances
 from robustctl.methods.reduce.check import check
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.solve import solve as reduce
+from robustctl.mu.parametric import ParametricPlant
 from robustctl.mu.weighting import Uncertainty, weighted_loop
 from robustctl.systems.interconnect import Controller
 from robustctl.systems.statespace import StateSpace
@@ -126,7 +127,9 @@ def test_a_generalised_plant_closes_in_positive_feedback():
         "blocks": [{"type": "complex", "size": 1}],
         "controller": "-3 + 0.01/(s+5)",
     }
-    result = solved("reduce", problem)
+    # Nothing penalises the gain here, and yet it must not run off.
+    assert abs(solved("reduce", problem)["controller"]["D"][0][0]) < 1e5
+    result = solved("reduce", problem, "strategy=search")
     assert (result["order"], result["controller"]["feedback"]) == (0, "positive")
     assert result["mu"]["lower"] == pytest.approx(0.5)
     wrong = solve("reduce", problem, "controller=3")
