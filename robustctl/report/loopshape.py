@@ -2,51 +2,75 @@
 
 import numpy as np
 
-from robustctl.methods.loopshape.analysis import is_rational
-from robustctl.methods.loopshape.constraints import ENVELOPE_FLOOR, build_constraints
-from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem, MeasuredPlant
-from robustctl.methods.loopshape.result import LoopshapeResult
+from robustctl.methods.loopshape.constraints import build_constraints, references
+from robustctl.methods.loopshape.curves import loop_curves
+from robustctl.methods.loopshape.intergrid import ENVELOPE_FLOOR
+from robustctl.methods.loopshape.problem import Case, Envelope, LoopshapeProblem, MeasuredPlant
+from robustctl.methods.loopshape.result import Guarantee, LoopshapeResult
 from robustctl.methods.loopshape.sampling import sample
 from robustctl.report.content import Column, Section, Table
 from robustctl.report.formats import at_most, controller_section, number, ratio
 
+_OBJECTIVES = {
+    "match": "sum of |L - L_d|^2",
+    "integral-gain": "gain at low frequency",
+    "robust-performance": "peak |W_S S| + |W_T T|",
+}
+
 
 def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
     if result.controller is None or result.parameters is None:
-        return [_conflicts(problem, result)]
-    functions = [function.transfer() for function in problem.basis]
-    columns: dict[str, Column] = {
-        "parameter": [number(value) for value in result.parameters],
-        "times": [ratio(f.num, f.den, "s").removesuffix(" / 1") for f in functions],
-    }
+        return [_conflicts(problem, result)] if result.conflicts else []
     return [
         controller_section(result.controller),
-        Section("Parameters", table=Table("parameters", columns)),
-        Section("Loop", figures=_figures(problem, result)),
+        Section("Parameters", figures=_parameters(problem, result, result.parameters)),
+        Section(
+            "Loop" if len(problem.cases) == 1 else f"Worst of {len(problem.cases)} loops",
+            figures=_figures(problem, result),
+        ),
         Section("Guarantee", notes=_guarantee(problem, result)),
     ]
 
 
+def _parameters(
+    problem: LoopshapeProblem, result: LoopshapeResult, x: np.ndarray
+) -> list[tuple[str, str]]:
+    basis, figures = problem.basis, []
+    for k, (value, function) in enumerate(zip(x, basis.functions, strict=True)):
+        f = function.transfer()
+        text = ratio(f.num, f.den, "z" if basis.dt else "s").removesuffix(" / 1")
+        times = f", times {text}" if len(f.den) <= 4 else ""
+        figures.append((basis.terms[k] if basis.terms else f"rho {k + 1}", number(value) + times))
+    if pid := result.pid:
+        text = f"Kp = {number(pid.Kp)}, Ti = {number(pid.Ti)} s, Td = {number(pid.Td)} s"
+        figures.append(
+            ("standard form", text + (f", filter {number(pid.filter)} s" if pid.filter else ""))
+        )
+    return figures
+
+
 def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
-    if result.controller is None:
+    curves = loop_curves(problem, result)
+    if not curves:
         return []
-    data = sample(problem)
-    L = data.loop(result.controller.negative)
+    L = np.concatenate([curve.L for curve in curves])
     columns: dict[str, Column] = {
-        "omega_rad_s": data.omega,
-        "L_re": L.real,
-        "L_im": L.imag,
-        "desired_re": data.desired.real,
-        "desired_im": data.desired.imag,
-        "S_abs": np.abs(1 / (1 + L)),
-        "T_abs": np.abs(L / (1 + L)),
-        "WS_abs": np.abs(data.weight / (1 + L)),
+        "plant": np.repeat(np.arange(1, len(curves) + 1), [len(curve.L) for curve in curves]),
+        "omega_rad_s": np.concatenate([curve.omega for curve in curves]),
     }
+    for name, values in (("L", L), ("S", 1 / (1 + L)), ("T", L / (1 + L))):
+        columns |= {
+            f"{name}_re": values.real,
+            f"{name}_im": values.imag,
+            f"{name}_abs": np.abs(values),
+        }
     return [Table("loop", columns)]
 
 
 def _conflicts(problem: LoopshapeProblem, result: LoopshapeResult) -> Section:
-    constraints = build_constraints(problem, sample(problem))
+    data = sample(problem, result.added)
+    loops = references(problem, data, result.linearised_about)
+    constraints = build_constraints(problem, data, loops, result.envelope)
     terms = [(term, constraints[term.constraint]) for term in result.conflicts]
     columns: dict[str, Column] = {
         "constraint": [term.constraint for term, _ in terms],
@@ -60,22 +84,27 @@ def _conflicts(problem: LoopshapeProblem, result: LoopshapeResult) -> Section:
 def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[str, str]]:
     stability = {True: "stable", False: "UNSTABLE", None: "stability not established"}
     figures = [("closed loop", stability[result.stable])]
-    where = "all frequencies" if result.model_peak else "at the samples"
-    for name, value in (result.peaks or {}).items():
-        figures.append((f"peak |{name}|", f"{number(value)} ({where})"))
-    for name, value in (result.weighted_peaks or {}).items():
-        figures.append((f"peak |W {name}|", f"{number(value)} (at the samples)"))
-    if peak := result.model_peak:
-        text = f"{number(peak.value)} at {number(peak.frequency)} rad/s (all frequencies)"
-        figures.append(("true peak |W S|", text))
+    modelled = not any(isinstance(case.plant, MeasuredPlant) for case in problem.plants)
+    where = "all frequencies" if modelled and result.stable else "at the samples"
+    peaks = ", ".join(f"|{name}| {number(value)}" for name, value in (result.peaks or {}).items())
+    figures += [
+        (f"peaks ({where})", peaks),
+        (_OBJECTIVES[problem.objective], number(result.objective or 0)),
+    ]
+    if (found := result.margins) and result.stable:
+        figures += [
+            ("gain margin up", f"x {number(found.gain or 0)}"),
+            ("phase margin", f"{number(found.phase or 0)} deg"),
+            ("crossover", f"{number(found.crossover or 0)} rad/s"),
+        ]
     if result.loop_error is not None:
-        whole = is_rational(problem.plant) and is_rational(problem.desired_loop)
-        note = "" if whole else " (within the band)"
+        note = "" if all(case.is_rational for case in problem.plants) else " (within the band)"
         if np.isinf(result.loop_error):
             note = " (an integrator, an unstable pole or a feedthrough)"
         figures.append(("H2 norm of L - L_d", number(result.loop_error) + note))
-    if result.delta is not None:
-        figures.append(("delta", at_most(result.delta)))
+    if result.envelope and result.delta:
+        envelope = f"M = {number(result.envelope.M)}, beta = {number(result.envelope.beta)}"
+        figures.append(("envelope", f"{envelope}, so delta = {at_most(result.delta)}"))
     return figures
 
 
@@ -83,30 +112,42 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
     if result.guarantee is None:
         return ["None: do not use this controller."]
     band = "from {} to {} rad/s".format(*map(number, result.band))
-    if problem.envelope is None:
-        bound = f"|W S| <= 1 at the samples {band}. The design promises nothing between or beyond."
+    if result.envelope:
+        notes = [f"The bound on S holds at every frequency {band}; nothing is promised outside."]
+        notes += [_grounds(problem, case, result.envelope) for case in problem.plants]
+    elif result.guarantee is Guarantee.ALL_FREQUENCIES:
+        notes = ["The bounds hold at every frequency, by level crossings of the true response."]
     else:
-        bound = f"|W S| <= 1 at every frequency {band}. The design promises nothing outside. "
-        bound += _grounds(problem, problem.envelope)
-    return [bound, _stability(problem)]
+        notes = [f"The bounds hold at the samples {band}. Nothing is promised between or beyond."]
+    notes = [*(notes if problem.bounds else []), *map(_stability, problem.plants)]
+    if any(case.is_uncertain for case in problem.plants):
+        notes.append("At the samples, the bounds and stability allow for the uncertainty radius.")
+    if result.families:
+        notes.append(
+            "Stability is proven over all the declared ranges; the other figures are those of the "
+            "nominal plant and the corners."
+        )
+    elif len(problem.cases) > 1:
+        notes.append("This covers these plants, and says nothing of plants between them.")
+    return list(dict.fromkeys(notes))
 
 
-def _grounds(problem: LoopshapeProblem, envelope: Envelope) -> str:
-    if is_rational(problem.plant):
+def _grounds(problem: LoopshapeProblem, case: Case, envelope: Envelope) -> str:
+    if case.is_rational:
         return "This is confirmed on the model's true response, so it does not rest on M and beta."
     assumption = (
-        f"This assumes that the impulse response of {'s L' if problem.integrators else 'L'} stays "
+        f"This assumes that the impulse response of {'s L' if problem.integrators(case) else 'L'} stays "
         f"within {number(envelope.M)} * {number(envelope.beta)}^-t for all t > 0. That was "
         "imposed only on the inverse DFT of the samples, and only while the envelope is above "
         f"{ENVELOPE_FLOOR:g} M."
     )
-    if isinstance(problem.plant, MeasuredPlant):
+    if isinstance(case.plant, MeasuredPlant):
         return f"{assumption} Samples cannot show a resonance that lies wholly between two."
     return f"{assumption} A search of the model's true response found no violation."
 
 
-def _stability(problem: LoopshapeProblem) -> str:
-    plant = problem.plant
+def _stability(case: Case) -> str:
+    plant = case.plant
     if isinstance(plant, MeasuredPlant):
         return (
             "Stability follows from the encirclements of -1. It assumes that the plant has "
@@ -114,6 +155,6 @@ def _stability(problem: LoopshapeProblem) -> str:
             "the samples miss no turn about -1, that the plant keeps to its asymptote below "
             "them, and that |L| < 1 above them."
         )
-    if plant.delay:
+    if not case.is_rational:
         return "Stability follows from the encirclements of -1, counted with the exact dead time."
     return "Stability follows from the closed-loop poles, hidden modes included."

@@ -47,12 +47,14 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> list[str]:
     if not isinstance(name, str):
         raise ProblemError("expected the name of a file", "file")
     path = source.folder / name.replace("\\", "/")
-    if path.suffix.lower() not in _READERS:
+    reader = _READERS.get(path.suffix.lower())
+    with under("file"):
+        stored: Any = reader(path) if reader else None
+    if reader is None or (reader is _read_arrays and not stored.keys() & set(FORM_KEYS) - {"gain"}):
         from robustctl.spec.samples import inline_table
 
-        return inline_table(path, node)
+        return inline_table(path, node, stored)
     with under("file"):
-        stored = _READERS[path.suffix.lower()](path)
         warnings = _doubts(stored, path)
         model = _stored_model(stored, path, (*_MODEL_KEYS, *_EXTRA_KEYS.get(key[-1], ())))
     for part in model.keys() - node.keys():

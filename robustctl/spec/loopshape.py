@@ -1,61 +1,35 @@
 """The keys of a `loopshape` problem."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from dataclasses import replace
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag
 
-from robustctl.errors import ProblemError, under
-from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem, MeasuredPlant
+from robustctl.errors import Key, ProblemError, under
+from robustctl.methods.loopshape.poles import corners, own_grid
+from robustctl.methods.loopshape.problem import (
+    Bound,
+    Case,
+    Envelope,
+    LoopshapeProblem,
+    Margins,
+    MeasuredPlant,
+    Objective,
+)
 from robustctl.spec.models import FORM_KEYS, ModelSpec
 from robustctl.spec.problem import ProblemSpec
 from robustctl.spec.samples import SamplesSpec
-from robustctl.spec.schema import Count, Keyword, NonNegative, Positive, Spec
+from robustctl.spec.schema import Count, Keyword, NonNegative, Positive, Real, Spec
 from robustctl.spec.scope import Scope
+from robustctl.spec.structure import StructureSpec, single_loop
 from robustctl.systems.arrays import RealArray
+from robustctl.systems.grid import highest_frequency
 from robustctl.systems.model import Model
-from robustctl.systems.samples import FEWEST_SAMPLES, FrequencySamples
+from robustctl.systems.samples import FEWEST_SAMPLES
 
 MAX_POINTS = 2_000_000
-
-
-class _Restricted(Spec):
-    """Refuses, with a remedy, keys that are reserved."""
-
-    reserved: ClassVar[dict[str, str]] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_reserved(cls, data: Any) -> Any:
-        for key, remedy in cls.reserved.items():
-            if isinstance(data, dict) and key in data:
-                raise ProblemError(f"this is not supported yet; {remedy}", key)
-        return data
-
-
-class PlantSpec(ModelSpec):
-    samples: SamplesSpec | None = None
-    unstable_poles: Count | None = None
-    integrators: Count | None = None
-
-    def plant(self, scope: Scope) -> Model | MeasuredPlant:
-        if self.samples is None:
-            self._refuse(("unstable_poles", "integrators"), "a model shows its own poles")
-            return _single_loop(self, scope, "plant", may_delay=True)
-        self._refuse((*FORM_KEYS, "dt", "zoh"), "it does not apply to a table of samples")
-        with under("plant", "samples"):
-            table = self.samples.build()
-        if self.integrators and table.omega[0] == 0:
-            raise ProblemError("a plant with an integrator has no sample at 0", "plant")
-        delayed = FrequencySamples(
-            table.omega, table.values * np.exp(-1j * self.delay * table.omega)
-        )
-        return MeasuredPlant(delayed, self.unstable_poles or 0, self.integrators or 0)
-
-    def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
-        for key in keys:
-            if getattr(self, key) is not None:
-                raise ProblemError(f"leave this out: {reason}", "plant", key)
+FILTER_REACH = 20.0  # by default a derivative is filtered this far beyond the plant's last corner
 
 
 class FrequenciesSpec(Spec):
@@ -75,26 +49,47 @@ class FrequenciesSpec(Spec):
         return (np.linspace if linear else np.geomspace)(self.start, self.to, self.points)
 
 
-class StructureSpec(_Restricted):
-    reserved = {"type": "list the functions, as in `basis: [1, 1/s]` for a PI controller"}
-    basis: Annotated[list[ModelSpec], Field(min_length=1)]
+class PlantSpec(ModelSpec):
+    samples: SamplesSpec | None = None
+    unstable_poles: Count | None = None
+    integrators: Count | None = None
+    uncertainty: ModelSpec | None = None
+    frequencies: FrequenciesSpec | None = None
+
+    def plant(self, scope: Scope, key: Key) -> Model | MeasuredPlant:
+        if self.samples is None:
+            self._refuse(key, ("unstable_poles", "integrators"), "a model shows its own poles")
+            return single_loop(self, scope, *key, may_delay=True)
+        self._refuse(key, (*FORM_KEYS, "dt", "zoh", "frequencies"), "it does not apply to a table")
+        with under(*key, "samples"):
+            table = self.samples.build()
+        if self.integrators and table.omega[0] == 0:
+            raise ProblemError("a plant with an integrator has no sample at 0", *key)
+        delayed = replace(table, values=table.values * np.exp(-1j * self.delay * table.omega))
+        return MeasuredPlant(delayed, self.unstable_poles or 0, self.integrators or 0)
+
+    def _refuse(self, key: Key, names: tuple[str, ...], reason: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ProblemError(f"leave this out: {reason}", *key, name)
 
 
-class WeightsSpec(_Restricted):
-    reserved = dict.fromkeys(("T", "KS", "GS"), "only S can be weighted")
-    S: ModelSpec
+class FunctionsSpec(Spec):
+    S: ModelSpec | None = None
+    T: ModelSpec | None = None
+    KS: ModelSpec | None = None
+    GS: ModelSpec | None = None
+
+
+class MarginsSpec(Spec):
+    gain: Annotated[Real, Field(gt=1)] | None = None
+    phase: Annotated[Real, Field(gt=0, lt=90)] | None = None
+    crossover: Positive | None = None
 
 
 class IntergridSpec(Spec):
     M: Positive
     beta: Positive
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_auto(cls, data: Any) -> Any:
-        if data == "auto":
-            raise ProblemError("auto is not supported yet; give M and beta")
-        return data
 
     def build(self) -> Envelope:
         if self.beta <= 1:
@@ -102,56 +97,96 @@ class IntergridSpec(Spec):
         return Envelope(self.M, self.beta)
 
 
-class Schema(ProblemSpec, _Restricted):
-    reserved = {
-        "plants": "give one `plant`",
-        "limits": "write |S| <= 2 as `weights: {S: 1/2}`",
-    }
-    plant: PlantSpec
+_Intergrid = Annotated[
+    Annotated[IntergridSpec, Tag("given")] | Annotated[Literal["auto"], Keyword, Tag("word")],
+    Discriminator(lambda value: "given" if isinstance(value, dict) else "word"),
+]
+
+
+class Schema(ProblemSpec):
+    plant: PlantSpec | None = None
+    plants: Annotated[list[PlantSpec], Field(min_length=1)] | None = None
     frequencies: FrequenciesSpec | None = None
     structure: StructureSpec
-    desired_loop: ModelSpec
-    weights: WeightsSpec
-    objective: Annotated[Literal["match", "integral-gain", "robust-performance"], Keyword] = "match"
-    intergrid: IntergridSpec | None = None
+    desired_loop: ModelSpec | None = None
+    weights: FunctionsSpec | None = None
+    limits: FunctionsSpec | None = None
+    margins: MarginsSpec | None = None
+    objective: Annotated[Objective, Keyword] | None = None
+    intergrid: _Intergrid | None = None
 
     def build(self, scope: Scope) -> LoopshapeProblem:
-        if self.objective != "match":
-            raise ProblemError("only `match` is supported yet", "objective")
-        plant = self.plant.plant(scope)
-        with under("frequencies"):
-            omega = self._grid(plant)
-        basis = tuple(
-            _single_loop(function, scope, "structure", "basis", index)
-            for index, function in enumerate(self.structure.basis)
+        if (self.plant is None) == (self.plants is None):
+            raise ProblemError("give one plant, or a list of plants", "plant")
+        written: dict[Key, PlantSpec] = {("plant",): self.plant} if self.plant else {}
+        written |= {("plants", k): spec for k, spec in enumerate(self.plants or ())}
+        plants = {key: spec.plant(scope, key) for key, spec in written.items()}
+        models = [plant for plant in plants.values() if isinstance(plant, Model)]
+        if self.frequencies and not models:
+            raise ProblemError(
+                "leave this out: a table is used at its own frequencies", "frequencies"
+            )
+        dt = self.structure.dt or next((model.dt for model in models), None)
+        tops = [p.samples.omega[-1] for p in plants.values() if isinstance(p, MeasuredPlant)]
+        fastest = float(max(tops or [FILTER_REACH * np.abs(corners(models)).max()]))
+        basis = self.structure.build(scope, dt, fastest)
+        bounds = tuple(
+            Bound(name, single_loop(spec, scope, key, name, dt=dt), key == "limits")
+            for key in ("weights", "limits")
+            for name, spec in getattr(self, key) or ()
+            if spec is not None
+        )
+        for bound in bounds:
+            if bound.is_limit and not bound.model.transfer().num.any():
+                raise ProblemError("a limit of zero cannot be met", "limits", bound.function)
+        desired = (
+            single_loop(self.desired_loop, scope, "desired_loop", dt=dt, may_delay=True)
+            if self.desired_loop
+            else None
+        )
+        shaping = [*basis.functions, *(bound.model for bound in bounds), *filter(None, [desired])]
+        cases = tuple(
+            self._case(scope, key, written[key], plants[key], shaping, dt) for key in written
         )
         return LoopshapeProblem(
-            plant,
-            omega,
+            cases,
             basis,
-            desired_loop=_single_loop(self.desired_loop, scope, "desired_loop", may_delay=True),
-            weight=_single_loop(self.weights.S, scope, "weights", "S"),
-            envelope=self.intergrid.build() if self.intergrid else None,
+            self.objective or ("match" if desired else "integral-gain"),
+            bounds,
+            Margins(**dict(self.margins or ())),
+            desired,
+            self.intergrid.build() if isinstance(self.intergrid, IntergridSpec) else self.intergrid,
         )
 
-    def _grid(self, plant: Model | MeasuredPlant) -> RealArray:
+    def _case(
+        self,
+        scope: Scope,
+        key: Key,
+        spec: PlantSpec,
+        plant: Model | MeasuredPlant,
+        shaping: list[Model],
+        dt: float | None,
+    ) -> Case:
+        radius = (
+            single_loop(spec.uncertainty, scope, *key, "uncertainty", dt=dt)
+            if spec.uncertainty
+            else None
+        )
+        top = highest_frequency(dt)
         if isinstance(plant, MeasuredPlant):
-            if self.frequencies:
-                raise ProblemError("leave this out: a table is used at its own frequencies")
-            return plant.samples.omega
-        if self.frequencies is None:
-            raise ProblemError("a model needs a grid, such as {from: 0.01, to: 100, points: 500}")
-        return self.frequencies.build()
-
-
-def _single_loop(spec: ModelSpec, scope: Scope, *key: str | int, may_delay: bool = False) -> Model:
-    """A proper model in continuous time, with one input and one output."""
-    model = spec.build(scope, *key)
-    with under(*key):
-        if model.dt:
-            raise ProblemError("discrete time is not supported yet", "zoh" if model.zoh else "dt")
-        if model.delay and not may_delay:
-            raise ProblemError("only the plant and desired_loop can have a dead time", "delay")
-        model.without_delay().transfer()
-        model.without_delay().state_space()
-    return model
+            with under(*key):
+                plant = replace(plant, samples=plant.samples.up_to(top))
+            return Case(plant, plant.samples.omega, radius)
+        if plant.dt != dt:
+            remedy = (
+                f"give it `zoh: {dt:g}`" if dt else "make all plants continuous, or all discrete"
+            )
+            raise ProblemError(f"its sample time is not the controller's; {remedy}", *key)
+        with under(*(key if spec.frequencies else ()), "frequencies"):
+            grid = spec.frequencies or self.frequencies
+            omega = grid.build() if grid else own_grid([plant, *shaping], dt)
+            if omega[-1] > top:
+                raise ProblemError(f"this is above the Nyquist frequency, {top:.9g} rad/s", "to")
+        if self.margins and self.margins.crossover and not self.intergrid:
+            omega = np.union1d(omega, [min(self.margins.crossover, top)])
+        return Case(plant, omega, radius)

@@ -1,180 +1,109 @@
-"""Tables of frequency-response samples. Units are stated by the user or the file, never guessed."""
+"""A table of frequency-response samples, from its file into the problem."""
 
-import math
-import re
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from robustctl.errors import ProblemError, suggestion, under
+from robustctl.errors import ProblemError, under
 from robustctl.spec.schema import Spec
-from robustctl.spec.text import read_text
+from robustctl.spec.tables.columns import Columns, channels, chosen, stated_unit, written_units
+from robustctl.spec.tables.delimited import read_delimited
+from robustctl.spec.tables.grid import Grid, from_arrays, from_uff
+from robustctl.spec.text import read_bytes
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.samples import FrequencySamples
 
-_COMMENT_MARKS = ("#", "%", "!", "//")
-# Instruments write 9.9e37 for a reading that is out of range.
-_OVERLOAD = 1e37
-# In the order of trial, so that "Real (V/V)" is a real part and "rad/s" is not a phase.
-_HEADINGS = {
-    "re": "re|real",
-    "im": "im|imag|imaginary",
-    "hz": "hz",
-    "rad/s": "rad[/_ ]s(ec)?",
-    "db": "db",
-    "deg": "deg|degrees?|\N{DEGREE SIGN}",
-    "rad": "rad|radians?",
-    "gain": "v/v|linear|abs",
-}
-_COLUMNS = ("hz", "rad/s", "gain", "db", "deg", "rad", "re", "im", "skip")
-_QUANTITIES = {
-    "frequency": ("hz", "rad/s"),
-    "magnitude or real part": ("gain", "db", "re"),
-    "phase or imaginary part": ("deg", "rad", "im"),
-}
+_RADIANS_PER_SECOND = {"hz": 2 * np.pi, "khz": 2000 * np.pi, "rad/s": 1.0}
+# A stable plant's phase does not gain this much, in radians, while its gain halves.
+_SUSPECT_LEAD = np.pi / 4
 
 
 class SamplesSpec(Spec):
     omega: list[float]
     re: list[float]
     im: list[float]
+    radius: list[float] | None = None
 
     def build(self) -> FrequencySamples:
-        if not len(self.omega) == len(self.re) == len(self.im):
-            raise ProblemError("omega, re and im must be of the same length")
-        return FrequencySamples(np.array(self.omega), np.array(self.re) + 1j * np.array(self.im))
+        if not len(self.omega) == len(self.re) == len(self.im) == len(self.radius or self.im):
+            raise ProblemError("omega, re, im and any radius must be of the same length")
+        values = np.array(self.re) + 1j * np.array(self.im)
+        radius = np.array(self.radius) if self.radius else None
+        return FrequencySamples(np.array(self.omega), values, radius)
 
 
-@dataclass(frozen=True)
-class _Table:
-    """`rows` of cells by their line number in the file, below the line `header`."""
-
-    path: Path
-    header: list[str]
-    rows: dict[int, list[str]]
-
-    @property
-    def width(self) -> int:
-        return len(next(iter(self.rows.values())))
-
-    def fault(self, index: int, cause: str) -> ProblemError:
-        return ProblemError(f"{self.path}, row {list(self.rows)[index]}: {cause}")
-
-    def column(self, place: int) -> RealArray:
-        values = np.array([_number(cells[place]) for cells in self.rows.values()], dtype=float)
-        for index in np.flatnonzero(~(np.abs(values) < _OVERLOAD)):
-            cell = list(self.rows.values())[index][place]
-            raise self.fault(int(index), f"'{cell[:40]}' in column {place + 1} is not a reading")
-        return values
-
-
-def inline_table(path: Path, node: dict[str, Any]) -> list[str]:
+def inline_table(
+    path: Path, node: dict[str, Any], arrays: Mapping[str, Any] | None = None
+) -> list[str]:
     """Put the table at `path` into `node` as `samples`, in rad/s, and return any warnings."""
-    written = node.pop("columns", None)
+    written, channel, lag = (node.pop(key, None) for key in ("columns", "channel", "lag"))
     if "samples" in node:
         raise ProblemError("give a file or samples, not both", "samples")
+    if lag not in (None, "negative", "positive"):
+        raise ProblemError("expected negative, the usual sign of a lag, or positive", "lag")
+    found: list[tuple[str, Grid, Columns]] = []
     with under("file"):
-        table = _read_table(path)
-    stated = [_stated_unit(cell) for cell in table.header]
-    stated = stated if len(stated) == table.width else ["skip"] * table.width
-    with under("file" if written is None else "columns"):
-        columns = stated if written is None else _written_columns(written, table)
-        _require_one_response(columns, path, from_header=written is None)
+        grids = _grids(path, arrays)
+    for grid in grids:
+        with under("file" if written is None else "columns"):
+            stated = [stated_unit(heading) for heading in grid.headings]
+            units = stated if written is None else written_units(written, grid)
+            found += [(name, grid, columns) for name, columns in channels(grid, units).items()]
+    labels = [grid.headings[1][: -len(" (re)")] if len(grids) > 1 else n for n, grid, _ in found]
+    _, grid, columns = found[chosen(labels, channel)]
     with under("file"):
-        samples = _samples(table, columns)
+        samples = _samples(grid, columns)
+    values = samples.values.conj() if lag == "positive" else samples.values
     node["samples"] = {
         "omega": samples.omega.tolist(),
-        "re": samples.values.real.tolist(),
-        "im": samples.values.imag.tolist(),
+        "re": values.real.tolist(),
+        "im": values.imag.tolist(),
     }
-    return [
-        f"Column {place} of {path} is read as {ours}, but its heading says {theirs}."
-        for place, (ours, theirs) in enumerate(zip(columns, stated, strict=True), 1)
-        if ours != theirs and "skip" not in (ours, theirs)
+    if samples.radius is not None:
+        node["samples"]["radius"] = samples.radius.tolist()
+
+    warnings = [
+        f"Column {place + 1} of {path} is read as {unit}, but its heading says {theirs}."
+        for unit, place in columns.items()
+        if (theirs := stated_unit(grid.headings[place])) not in (unit, "skip")
     ]
-
-
-def _read_table(path: Path) -> _Table:
-    """The data begin at the first line that starts with a number."""
-    header: list[str] = []
-    rows: dict[int, list[str]] = {}
-    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
-        is_comment = line.startswith(_COMMENT_MARKS)
-        cells = _cells(line.lstrip("#%!/ ") if is_comment else line.partition("#")[0])
-        if cells and not is_comment and (rows or re.match(r"[-+]?\.?\d|nan$", cells[0].lower())):
-            rows[number] = cells
-        elif cells and not rows:
-            header = cells
-    if not rows:
-        raise ProblemError(f"{path} holds no rows of numbers")
-    table = _Table(path, header, rows)
-    for index, cells in enumerate(rows.values()):
-        if len(cells) != table.width:
-            raise table.fault(index, f"it has {len(cells)} columns, the first row {table.width}")
-    return table
-
-
-def _cells(line: str) -> list[str]:
-    for mark in ";\t,":
-        if mark in line:
-            return [cell.strip(' \t"') for cell in line.rstrip(f"{mark} ").split(mark)]
-    # A unit in brackets belongs to the heading before it.
-    return re.sub(r"\s+(?=[(\[])", "", line).split()
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan
-
-
-def _stated_unit(heading: str) -> str:
-    for unit, words in _HEADINGS.items():
-        if re.search(f"(?<![a-z])({words})(?![a-z/])", heading.lower()):
-            return unit
-    return "skip"
-
-
-def _written_columns(written: Any, table: _Table) -> list[str]:
-    if not isinstance(written, list) or len(written) != table.width:
-        raise ProblemError(
-            f"expected a list that names each of the {table.width} columns of {table.path}, "
-            f"from: {', '.join(_COLUMNS)}"
+    if repeats := len(grid.rows) - len(samples.omega):
+        warnings.append(f"{path} repeats {repeats} frequencies; their readings are averaged.")
+    if lag is None and not node.get("unstable_poles") and _leads(values):
+        warnings.append(
+            f"The phase in {path} rises while the gain falls, as if lag were written as positive. "
+            "If so, this is the wrong plant: set `lag: positive`. If not, `lag: negative`."
         )
-    columns = [str(name).lower() for name in written]
-    for place, name in enumerate(columns):
-        if name not in _COLUMNS:
-            raise ProblemError(f"unknown column '{name}'; {suggestion(name, _COLUMNS)}", place)
-    return columns
+    return warnings
 
 
-def _require_one_response(columns: list[str], path: Path, from_header: bool) -> None:
-    counts = {name: sum(map(columns.count, units)) for name, units in _QUANTITIES.items()}
-    faults = [f"{count or 'no'} columns of {name}" for name, count in counts.items() if count != 1]
-    if faults:
-        subject = f"the header of {path} states units for" if from_header else "this names"
-        raise ProblemError(
-            f"{subject} {' and '.join(faults)}, where one of each is needed; name each column, "
-            f"as in `columns: [hz, db, deg]`, from: {', '.join(_COLUMNS)}"
-        )
-    if ("re" in columns) != ("im" in columns):
-        raise ProblemError("the columns must give re with im, or a magnitude with a phase")
+def _grids(path: Path, arrays: Mapping[str, Any] | None) -> list[Grid]:
+    if arrays is not None:
+        return [from_arrays(path, arrays)]
+    if path.suffix.lower() in (".uff", ".unv"):
+        read_bytes(path)  # pyuff takes a missing file for an empty one.
+        return from_uff(path)
+    return [read_delimited(path)]
 
 
-def _samples(table: _Table, columns: list[str]) -> FrequencySamples:
-    data = {name: table.column(place) for place, name in enumerate(columns) if name != "skip"}
-    omega = 2 * np.pi * data["hz"] if "hz" in data else data["rad/s"]
+def _samples(grid: Grid, columns: Columns) -> FrequencySamples:
+    data = {unit: grid.column(place) for unit, place in columns.items()}
+    omega = next(
+        data[unit] * factor for unit, factor in _RADIANS_PER_SECOND.items() if unit in data
+    )
     for index in np.flatnonzero(omega < 0):
-        raise table.fault(int(index), "the frequency is negative")
+        raise grid.fault(int(index), "the frequency is negative")
     for index in np.flatnonzero(data.get("gain", omega) < 0):
-        raise table.fault(int(index), "the gain is negative; if it is in decibels, name it db")
-    order = np.argsort(omega, kind="stable")
-    for index in order[1:][np.diff(omega[order]) == 0]:
-        raise table.fault(int(index), "its frequency is given twice; keep one of the rows")
-    return FrequencySamples(omega[order], _response(data)[order])
+        raise grid.fault(int(index), "the gain is negative; if it is in decibels, name it db")
+    distinct, group, counts = np.unique(omega, return_inverse=True, return_counts=True)
+
+    def mean(values: RealArray) -> RealArray:
+        return np.bincount(group, values) / counts
+
+    values, radius = _response(data), mean(data["radius"]) if "radius" in data else None
+    return FrequencySamples(distinct, mean(values.real) + 1j * mean(values.imag), radius)
 
 
 def _response(data: dict[str, RealArray]) -> ComplexArray:
@@ -183,3 +112,8 @@ def _response(data: dict[str, RealArray]) -> ComplexArray:
     magnitude = data["gain"] if "gain" in data else 10 ** (data["db"] / 20)
     phase = data["rad"] if "rad" in data else np.radians(data["deg"])
     return np.asarray(magnitude * np.exp(1j * phase), dtype=complex)
+
+
+def _leads(values: ComplexArray) -> bool:
+    phase = np.unwrap(np.angle(values))
+    return bool(phase[-1] - phase[0] > _SUSPECT_LEAD and abs(values[-1]) < abs(values[0]) / 2)

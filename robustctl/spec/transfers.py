@@ -118,6 +118,11 @@ class TransferWriter:
             raise ProblemError(f"the root {unpaired[0]:g} needs its conjugate in the list", name)
         return Chain(Number(Fraction(1)), tuple(("*", factor) for factor in factors))
 
+    def root_value(self, item: Item) -> complex:
+        """The number that an item of `roots` stands for."""
+        root = None if isinstance(item, tuple) else _complex_number(item)
+        return complex(as_number(item, self.scope.constants)) if root is None else root
+
     def shifted(self, root: Expression) -> Expression:
         return Chain(Name(self.variable), (("-", root),))
 

@@ -55,6 +55,20 @@ def realise(
     return _equilibrated(StateSpace(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), D, dt))
 
 
+def over_common_denominator(
+    ratios: Sequence[tuple[Coefficients, Coefficients]],
+) -> tuple[Exact, Coefficients]:
+    """Rows of numerator coefficients for proper ratios, and their least common denominator."""
+    common = [Fraction(1)]
+    for _, den in ratios:
+        common = list(np.convolve(np.array(common), np.array(_divide(den, _gcd(common, den))[0])))
+    rows = np.full((len(ratios), len(common)), Fraction(0), dtype=object)
+    for row, (num, den) in zip(rows, ratios, strict=True):
+        product = np.convolve(np.array(_trimmed(num) or num[:1]), np.array(_divide(common, den)[0]))
+        row[len(row) - len(product) :] = product
+    return rows, common
+
+
 def _trimmed(polynomial: Coefficients) -> Coefficients:
     return next((polynomial[i:] for i, value in enumerate(polynomial) if value), [])
 

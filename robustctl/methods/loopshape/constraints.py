@@ -1,105 +1,98 @@
-"""The constraints of the paper's problems (24), (26) and (29), with corrected bounds."""
+"""The demands as convex constraints, linearised about a reference loop.
 
-import math
+With u the direction of 1 + L_ref, h = Re(conj(u) (1 + L)) is a lower bound on |1 + L|, linear in the
+parameters and exact at the reference. Keeping h positive keeps its encirclements of -1.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
-from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem
+from robustctl.methods.loopshape.intergrid import intergrid_rows
+from robustctl.methods.loopshape.margins import margin_rows
+from robustctl.methods.loopshape.problem import Bound, Envelope, LoopshapeProblem, MeasuredPlant
 from robustctl.methods.loopshape.rows import Constraints, Rows
-from robustctl.methods.loopshape.sampling import Sampled, response
+from robustctl.methods.loopshape.sampling import Sampled, response, weight
 from robustctl.systems.arrays import ComplexArray, RealArray
-from robustctl.systems.model import Model
 
-# Below this part of M, the inverse transform's own error would decide the envelope's rows.
-ENVELOPE_FLOOR = 1e-3
-
-
-def build_constraints(problem: LoopshapeProblem, data: Sampled) -> Constraints:
-    """Re(conj(u) (1 + L)) >= |W| + radius, u being the direction of 1 + L_d.
-
-    This half-plane keeps L out of the disc of radius |W| about -1. With an envelope, both ends
-    of each interval keep one half-plane by the radius within which L follows their chord.
-    """
-    facing = np.exp(-1j * np.angle(1 + data.desired))
-    if problem.envelope is None:
-        return {"S": _half_planes(facing, data.columns, data.weight, data.omega)}
-    low, high = data.omega[:-1], data.omega[1:]
-    radius = interpolation_error(problem.envelope, high - low)
-    bend = None
-    if problem.integrators:
-        radius = radius / low
-        spread = (high - low) / (np.sqrt(low) + np.sqrt(high)) ** 2
-        bend = spread[:, None] * np.diff(data.columns, axis=0)
-    distance = interval_peaks(problem.weight, data.omega) + radius
-    return {
-        "S above": _half_planes(facing[:-1], data.columns[:-1], distance, low, bend),
-        "S below": _half_planes(facing[:-1], data.columns[1:], distance, high, bend),
-        **_envelope_rows(problem.envelope, data, problem.integrators),
-    }
+LEAST_DISTANCE = 0.01  # from -1, where no bound on S sets one
+LAST_GAIN = 0.9  # encirclements can be counted only if a table ends with |L| < 1
+# Once frequencies are being added, bounds are held by this much more, so that the adding ends.
+TIGHTENING = 1 + 2e-5
 
 
-def interpolation_error(envelope: Envelope, steps: RealArray) -> RealArray:
-    """delta = M / ln(beta)^3 (step / 2)^2, from |X''| <= the integral of t^2 M beta^-t."""
-    return envelope.M / math.log(envelope.beta) ** 3 * (steps / 2) ** 2
+def references(
+    problem: LoopshapeProblem, data: Sequence[Sampled], parameters: RealArray | None
+) -> list[ComplexArray]:
+    """The loops of these parameters, or else the desired loop."""
+    if parameters is None and problem.desired_loop:
+        return [response(problem.desired_loop, each.omega) for each in data]
+    return [each.columns @ np.asarray(parameters) for each in data]
 
 
-def largest_delta(problem: LoopshapeProblem, data: Sampled) -> float | None:
-    if problem.envelope is None:
-        return None
-    return float(interpolation_error(problem.envelope, np.diff(data.omega)).max())
+def build_constraints(
+    problem: LoopshapeProblem,
+    data: Sequence[Sampled],
+    loops: Sequence[ComplexArray],
+    envelope: Envelope | None,
+    share: float = 1.0,
+) -> Constraints:
+    constraints: dict[str, Rows] = {}
+    for index, (each, L) in enumerate(zip(data, loops, strict=True)):
+        rows = _plant_rows(problem, each, L, envelope, share)
+        constraints |= {labelled(name, index, len(data)): block for name, block in rows.items()}
+    for name, sign, ends in (("lower", -1, problem.basis.lower), ("upper", 1, problem.basis.upper)):
+        for k in np.flatnonzero(np.isfinite(ends)):
+            A = sign * np.eye(len(ends))[[k]] / (abs(ends[k]) or 1.0)
+            place = np.array([k + 1.0])
+            constraints[f"{name} bound {k + 1}"] = Rows(
+                A, sign * np.sign(ends[[k]]), place, "(parameter)"
+            )
+    return constraints
 
 
-def interval_peaks(weight: Model, omega: RealArray) -> RealArray:
-    """The largest |W| on each interval: at an end, or where |W|^2 is stationary."""
-    W = weight.transfer()
-    top, bottom = _squared_magnitude(W.num), _squared_magnitude(W.den)
-    stationary = (top.deriv() * bottom - top * bottom.deriv()).trim().roots()
-    inside = np.append(np.sqrt(np.abs(stationary)), np.abs(np.roots(W.den).imag))
-    inside = inside[(inside > omega[0]) & (inside < omega[-1])]
-    ends = np.abs(response(weight, omega))
-    peaks = np.maximum(ends[:-1], ends[1:])
-    np.maximum.at(peaks, np.searchsorted(omega, inside) - 1, np.abs(W.response(inside)))
-    return peaks
+def labelled(name: str, index: int, plants: int) -> str:
+    return f"{name}, plant {index + 1}" if plants > 1 else name
 
 
-def impulse_response(X: ComplexArray, top: float) -> tuple[RealArray, RealArray]:
-    """Times from 0, and the inverse transform of each column of X, sampled evenly on [0, top].
-
-    The second half of the transform's period stands for negative time, and is left out.
-    """
-    period = np.pi / top
-    return period * np.arange(len(X), dtype=float), np.fft.irfft(X, axis=0)[: len(X)] / period
-
-
-def _half_planes(
-    facing: ComplexArray,
-    columns: ComplexArray,
-    distance: RealArray,
-    omega: RealArray,
-    bend: ComplexArray | None = None,
-) -> Rows:
-    return Rows(-(facing[:, None] * columns).real, facing.real - distance, omega, C=bend)
-
-
-def _envelope_rows(envelope: Envelope, data: Sampled, integrators: int) -> Constraints:
-    X = data.columns * (1j * data.omega[:, None]) ** integrators
-    if data.omega[0] > 0:
-        # Re X is even in omega, so that this value at 0 is right to fourth order.
-        X = np.vstack([(4 * X[0].real - X[1].real) / 3, X])
-    times, impulses = impulse_response(X, data.omega[-1])
-    decay = envelope.beta**-times
-    # Time 0 holds any feedthrough, which is constant in frequency and so adds nothing to delta.
-    kept = (times > 0) & (decay > ENVELOPE_FLOOR)
-    A = impulses[kept] / (envelope.M * decay[kept, None])
-    return {
-        "upper envelope": Rows(A, np.ones(len(A)), times[kept], "s"),
-        "lower envelope": Rows(-A, np.ones(len(A)), times[kept], "s"),
-    }
+def _plant_rows(
+    problem: LoopshapeProblem,
+    data: Sampled,
+    L: ComplexArray,
+    envelope: Envelope | None,
+    share: float,
+) -> dict[str, Rows]:
+    facing = np.exp(-1j * np.angle(1 + L))
+    rows: dict[str, Rows] = {}
+    if envelope:
+        rows |= intergrid_rows(problem, data, facing, envelope, share)
+    else:
+        for bound in problem.bounds:
+            rows[bound.name] = summed_rows(
+                [bound], data, facing, 1.0 if data.own.all() else TIGHTENING
+            )
+    if problem.objective != "match" or not any(bound.function == "S" for bound in problem.bounds):
+        rows["stability"] = _rows(data, facing, np.full(len(L), LEAST_DISTANCE), data.radius)
+    if problem.objective != "match" and isinstance(data.case.plant, MeasuredPlant):
+        last, none = data.columns[-1:], np.zeros((1, data.basis.shape[1]))
+        rows["roll-off"] = Rows(none, np.array([LAST_GAIN]), data.omega[-1:], C=last)
+    return rows | dict(margin_rows(problem.margins, data, L))
 
 
-def _squared_magnitude(coefficients: RealArray) -> Polynomial:
-    """|p(j omega)|^2 as a polynomial in omega^2."""
-    rising = coefficients[::-1]
-    signs = (-1.0) ** np.arange(len(rising))
-    return Polynomial(np.convolve(rising, rising * signs)[::2] * signs)
+def summed_rows(bounds: Sequence[Bound], data: Sampled, facing: ComplexArray, scale: float) -> Rows:
+    """`scale` times the sum of the weighted functions is at most 1."""
+    largest = np.abs(data.plant) + data.radius
+    alone, times_K = np.zeros(len(facing)), data.radius
+    for bound in bounds:
+        size = scale * weight(bound, data.omega) * (largest if bound.function in ("T", "GS") else 1)
+        if bound.function in ("T", "KS"):
+            times_K = times_K + size
+        else:
+            alone = alone + size
+    return _rows(data, facing, alone, times_K)
+
+
+def _rows(data: Sampled, facing: ComplexArray, alone: RealArray, times_K: RealArray) -> Rows:
+    """alone + times_K |K| <= h."""
+    C = times_K[:, None] * data.basis if times_K.any() else None
+    return Rows(-(facing[:, None] * data.columns).real, facing.real - alone, data.omega, C=C)

@@ -1,22 +1,23 @@
 """The data of a loop-shaping problem."""
 
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
+from typing import Literal
 
 import numpy as np
 
 from robustctl.errors import ProblemError, under
+from robustctl.methods.loopshape.basis import Basis
+from robustctl.methods.loopshape.poles import PoleCount, count_poles
 from robustctl.systems.arrays import RealArray
-from robustctl.systems.interconnect import Controller
-from robustctl.systems.model import Model, TransferForm
-from robustctl.systems.parameters import nominal_values
-from robustctl.systems.realisation import Coefficients, realise
+from robustctl.systems.model import Model
 from robustctl.systems.samples import FrequencySamples
-from robustctl.systems.statespace import StateSpace
 
-ON_AXIS = 1e-7  # the damping below which a computed pole counts as undamped
 EVEN_SPACING = 1e-3  # relative to the step; tables are saved with few digits
+MAX_RANGES = 7
+
+Objective = Literal["match", "integral-gain", "robust-performance"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,78 @@ class MeasuredPlant:
     integrators: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One plant on its own grid. The true plant is within |`uncertainty`| |G| of it."""
+
+    plant: Model | MeasuredPlant
+    omega: RealArray
+    uncertainty: Model | None = None
+
+    @cached_property
+    def poles(self) -> PoleCount:
+        if isinstance(self.plant, MeasuredPlant):
+            return PoleCount(self.plant.unstable_poles, self.plant.integrators)
+        return count_poles(self.plant)
+
+    @property
+    def is_uncertain(self) -> bool:
+        measured = isinstance(self.plant, MeasuredPlant) and self.plant.samples.radius is not None
+        return measured or self.uncertainty is not None
+
+    @property
+    def is_rational(self) -> bool:
+        return isinstance(self.plant, Model) and bool(self.plant.dt or not self.plant.delay)
+
+    @property
+    def family(self) -> Model | None:
+        """The plant, if its parameters have ranges."""
+        ranged = isinstance(self.plant, Model) and any(p.range for p in self.plant.parameters)
+        return self.plant if isinstance(self.plant, Model) and ranged else None
+
+    def samples(self) -> list["Case"]:
+        """The nominal plant, then each corner of its ranges."""
+        if (model := self.family) is None:
+            return [self]
+        if sum(p.range is not None for p in model.parameters) > MAX_RANGES:
+            raise ProblemError(
+                f"more than {MAX_RANGES} ranges have too many corners; list `plants`"
+            )
+        ends = [
+            sorted({p.range.low, p.range.high}) if p.range else [p.nominal]
+            for p in model.parameters
+        ]
+        corners = (
+            tuple(
+                replace(p, nominal=value) for p, value in zip(model.parameters, values, strict=True)
+            )
+            for values in product(*ends)
+        )
+        return [self, *(replace(self, plant=replace(model, parameters=p)) for p in corners)]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """|`model` X| <= 1 for a weight, or |X| <= |`model`| for a limit; X is S, T, KS or GS."""
+
+    function: str
+    model: Model
+    is_limit: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.function} limit" if self.is_limit else self.function
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The upward gain margin as a ratio, the phase margin in degrees, the crossover in rad/s."""
+
+    gain: float | None = None
+    phase: float | None = None
+    crossover: float | None = None
+
+
 @dataclass(frozen=True)
 class Envelope:
     """|l(t)| <= M beta^-t for t > 0, l being the impulse response of L, or of s L."""
@@ -36,97 +109,76 @@ class Envelope:
     beta: float
 
 
-@dataclass(frozen=True)
-class PoleCount:
-    """The poles that are not stable: to the right of the axis, at 0, and elsewhere on it."""
-
-    unstable: int
-    integrators: int
-    undamped: int = 0
-
-
-def count_poles(system: Model | MeasuredPlant) -> PoleCount:
-    if isinstance(system, MeasuredPlant):
-        return PoleCount(system.unstable_poles, system.integrators)
-    roots = np.roots(system.without_delay().transfer().den)
-    others = roots[roots != 0]
-    damping = -others.real / np.abs(others)
-    unstable, undamped = np.sum(damping < -ON_AXIS), np.sum(np.abs(damping) <= ON_AXIS)
-    return PoleCount(int(unstable), len(roots) - len(others), int(undamped))
-
-
 @dataclass(frozen=True, eq=False)
 class LoopshapeProblem:
-    """Bring L = K G near `desired_loop` with |weight / (1 + L)| <= 1, K = sum of rho_i basis_i.
+    """K = sum of rho_i basis_i in u = -K y, for every one of `plants`.
 
-    Everything is in continuous time, with one input and one output. A measured plant's `omega`
-    is that of its samples.
+    With the objective robust-performance, the weights on S and T are in it and are no bounds.
     """
 
-    plant: Model | MeasuredPlant
-    omega: RealArray
-    basis: tuple[Model, ...]
-    desired_loop: Model
-    weight: Model
-    envelope: Envelope | None = None
+    plants: tuple[Case, ...]
+    basis: Basis
+    objective: Objective
+    written_bounds: tuple[Bound, ...] = ()
+    margins: Margins = field(default_factory=Margins)
+    desired_loop: Model | None = None
+    intergrid: Envelope | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
-        for index, function in enumerate(self.basis):
-            with under("structure", "basis", index):
-                self._require_usable(function)
-        if self.envelope:
+        measured = any(isinstance(case.plant, MeasuredPlant) for case in self.plants)
+        if measured and self.basis.poles.undamped:
+            cause = "encirclements cannot be counted from samples across an undamped pole; damp it"
+            raise ProblemError(cause, "structure")
+        if self.objective == "match" and self.desired_loop is None:
+            raise ProblemError("the objective `match` needs this key", "desired_loop")
+        if self.objective == "robust-performance" and not self.performance:
+            raise ProblemError("the objective needs a weight on S, on T, or on both", "weights")
+        if self.objective == "integral-gain" and not (
+            self.bounds or self.margins.gain or self.margins.phase
+        ):
+            raise ProblemError("nothing limits the gain; try `limits: {S: 1.4}`", "limits")
+        if self.intergrid:
             with under("intergrid"):
-                self._require_decay()
-                self._require_even_grid()
-
-    @property
-    def integrators(self) -> int:
-        """Those of the loop: the plant's, and the controller's."""
-        own = max(count_poles(function).integrators for function in self.basis)
-        return count_poles(self.plant).integrators + own
-
-    @property
-    def step(self) -> float:
-        """The spacing of an even grid."""
-        return float(self.omega[-1] - self.omega[0]) / (len(self.omega) - 1)
+                for case in self.cases:
+                    self._require_envelope_fits(case)
 
     @cached_property
-    def _basis_row(self) -> StateSpace:
-        """The basis as one row, in which a pole that several functions share is one state."""
-        return realise([[_exact_ratio(function) for function in self.basis]], None)
+    def cases(self) -> tuple[Case, ...]:
+        with under("plant"):
+            return tuple(sample for case in self.plants for sample in case.samples())
 
-    def controller(self, parameters: RealArray) -> Controller:
-        row, rho = self._basis_row, parameters[:, None]
-        return Controller(StateSpace(row.A, row.B @ rho, row.C, row.D @ rho), "negative")
+    @property
+    def performance(self) -> tuple[Bound, ...]:
+        weights = (b for b in self.written_bounds if not b.is_limit and b.function in ("S", "T"))
+        return tuple(weights) if self.objective == "robust-performance" else ()
 
-    def _require_usable(self, function: Model) -> None:
-        count = count_poles(function)
-        if count.unstable:
-            raise ProblemError("a basis function cannot have a pole in the right half-plane")
-        if count.undamped and isinstance(self.plant, MeasuredPlant):
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return tuple(bound for bound in self.written_bounds if bound not in self.performance)
+
+    def integrators(self, case: Case) -> int:
+        """Those of the loop: the plant's, and the controller's."""
+        return case.poles.integrators + self.basis.poles.integrators
+
+    def _require_envelope_fits(self, case: Case) -> None:
+        if self.basis.dt or case.is_uncertain or {b.function for b in self.bounds} != {"S"}:
             raise ProblemError(
-                "encirclements cannot be counted from samples across an undamped pole; damp it"
+                "the bound between samples covers bounds on S alone, in continuous time and "
+                "without an uncertainty radius"
             )
-
-    def _require_decay(self) -> None:
-        counts = [count_poles(system) for system in (self.plant, *self.basis)]
-        if self.integrators > 1 or any(count.unstable or count.undamped for count in counts):
+        counts = (case.poles, self.basis.poles)
+        if self.integrators(case) > 1 or any(n.unstable or n.undamped for n in counts):
             raise ProblemError(
                 "the bound between samples needs a loop that is stable but for at most one "
                 "integrator, since no other fits a decaying envelope; leave intergrid out"
             )
-
-    def _require_even_grid(self) -> None:
-        even = self.step * (np.arange(len(self.omega)) + (self.omega[0] > 0))
-        if np.abs(self.omega - even).max() > EVEN_SPACING * self.step:
+        omega = case.omega
+        step = (omega[-1] - omega[0]) / (len(omega) - 1)
+        if (
+            np.abs(omega - step * (np.arange(len(omega)) + (omega[0] > 0))).max()
+            > EVEN_SPACING * step
+        ):
             raise ProblemError(
                 "the inverse Fourier transform needs evenly spaced frequencies that start at 0 "
                 "or one step above it, as from `frequencies: {from: 0, spacing: linear, ...}`"
             )
-
-
-def _exact_ratio(function: Model) -> tuple[Coefficients, Coefficients]:
-    if isinstance(function.form, TransferForm):
-        return function.form.coefficients(nominal_values(function.parameters))[0][0]
-    ratio = function.transfer()
-    return list(map(Fraction, ratio.num)), list(map(Fraction, ratio.den))

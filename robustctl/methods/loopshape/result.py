@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from robustctl.methods.loopshape.problem import Envelope, Margins
+from robustctl.methods.margin.audit import Audit
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.interconnect import Controller
 from robustctl.systems.norms import Peak
@@ -11,6 +13,17 @@ from robustctl.systems.norms import Peak
 class Guarantee(StrEnum):
     SAMPLES = "samples"
     INTERGRID = "intergrid"
+    ALL_FREQUENCIES = "all-frequencies"
+
+
+@dataclass(frozen=True)
+class Pid:
+    """Kp (1 + 1 / (Ti s) + Td s / (filter s + 1))."""
+
+    Kp: float
+    Ti: float
+    Td: float
+    filter: float | None
 
 
 @dataclass(frozen=True)
@@ -31,8 +44,8 @@ class LoopshapeResult:
     """A design and its figures, or the `conflicts` that rule one out.
 
     `stable` is None where it could not be decided. `weighted_peaks` are taken at the samples.
-    `band_peak` and `model_peak` are those of |W S| on a model's true response, within `band`
-    and over all frequencies. `guarantee` is set only if the design meets it.
+    `band_peak` and `model_peak` are the worst weighted function on a model's true response,
+    within `band` and over all frequencies. `guarantee` is set only if the design meets it.
     """
 
     band: tuple[float, float]
@@ -47,4 +60,11 @@ class LoopshapeResult:
     weighted_peaks: dict[str, float] | None = None
     band_peak: Peak | None = None
     model_peak: Peak | None = None
+    pid: Pid | None = None
+    margins: Margins | None = None
+    envelope: Envelope | None = None
+    added: tuple[RealArray, ...] = ()
+    families: tuple[Audit, ...] = ()
     conflicts: tuple[Conflict, ...] = ()
+    linearised_about: RealArray | None = None
+    samples_needed: int | None = None

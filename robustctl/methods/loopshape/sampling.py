@@ -1,50 +1,82 @@
 """A problem's responses at its frequencies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robustctl.errors import ProblemError
-from robustctl.methods.loopshape.problem import LoopshapeProblem, MeasuredPlant
+from robustctl.methods.loopshape.problem import Bound, Case, LoopshapeProblem, MeasuredPlant
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.model import Model
 from robustctl.systems.statespace import StateSpace
 
+FUNCTIONS = ("S", "T", "KS", "GS")
+
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Values at each of `omega`. The loop is L = `columns` @ parameters."""
+    """One plant at each of `omega`. K = `basis` @ parameters, and the true G is within `radius`.
 
+    `own` marks the problem's frequencies, as against those that were added to hold a bound.
+    """
+
+    case: Case
     omega: RealArray
+    own: NDArray[np.bool_]
     plant: ComplexArray
-    columns: ComplexArray
-    desired: ComplexArray
-    weight: RealArray
+    radius: RealArray
+    basis: ComplexArray
 
     @property
-    def band(self) -> tuple[float, float]:
-        return float(self.omega[0]), float(self.omega[-1])
-
-    def loop(self, K: StateSpace) -> ComplexArray:
-        return response(K, self.omega) * self.plant
+    def columns(self) -> ComplexArray:
+        return self.basis * self.plant[:, None]
 
 
 def response(system: Model | StateSpace, omega: RealArray) -> ComplexArray:
     return system.response(omega)[:, 0, 0]
 
 
-def sample(problem: LoopshapeProblem) -> Sampled:
-    """Frequency 0 is left out if the loop, the desired loop or the weight has a pole there."""
-    omega, plant = problem.omega, problem.plant
-    G = plant.samples.values if isinstance(plant, MeasuredPlant) else response(plant, omega)
-    with np.errstate(invalid="ignore"):
-        columns = np.column_stack([response(function, omega) * G for function in problem.basis])
-    desired = response(problem.desired_loop, omega)
-    weight = np.abs(response(problem.weight, omega))
-    finite = np.isfinite(columns).all(axis=1) & np.isfinite(desired) & np.isfinite(weight)
+def weight(bound: Bound, omega: RealArray) -> RealArray:
+    size = np.abs(response(bound.model, omega))
+    return 1 / size if bound.is_limit else size
+
+
+def plant_response(case: Case, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+    """G and its radius. For a measured plant, `omega` are the last of its own frequencies."""
+    if isinstance(case.plant, MeasuredPlant):
+        table = case.plant.samples
+        G = table.values[-len(omega) :]
+        radius = np.zeros(len(G)) if table.radius is None else table.radius[-len(omega) :]
+    else:
+        G, radius = response(case.plant, omega), np.zeros(len(omega))
+    if case.uncertainty:
+        radius = radius + np.abs(G * response(case.uncertainty, omega))
+    return G, radius
+
+
+def gains(G: ComplexArray, radius: RealArray, K: ComplexArray) -> dict[str, RealArray]:
+    """Bounds on |S|, |T|, |KS| and |GS| for every plant within the radius; exact without one."""
+    S = 1 / np.maximum(np.abs(1 + K * G) - radius * np.abs(K), 0)
+    largest = np.abs(G) + radius
+    return {"S": S, "T": S * largest * np.abs(K), "KS": S * np.abs(K), "GS": S * largest}
+
+
+def sample(problem: LoopshapeProblem, added: Sequence[RealArray] = ()) -> list[Sampled]:
+    extras = added or [np.zeros(0)] * len(problem.cases)
+    return [_sampled(problem, *pair) for pair in zip(problem.cases, extras, strict=True)]
+
+
+def _sampled(problem: LoopshapeProblem, case: Case, extra: RealArray) -> Sampled:
+    """Frequency 0 is left out if the loop, the desired loop or a weight has a pole there."""
+    omega = np.union1d(case.omega, extra) if len(extra) else case.omega
+    own = np.isin(omega, case.omega) if len(extra) else np.ones(len(omega), dtype=bool)
+    (G, radius), basis = plant_response(case, omega), problem.basis.response(omega)
+    finite = np.isfinite(basis).all(axis=1) & np.isfinite(G)
     for frequency in omega[~finite & (omega > 0)]:
         raise ProblemError(f"a pole lies on the sample at {frequency:g} rad/s", "frequencies")
-    for frequency in omega[finite & (desired == -1)]:
-        raise ProblemError(f"it passes through -1 at {frequency:g} rad/s", "desired_loop")
-    kept = slice(0 if finite[0] else 1, None)
-    return Sampled(omega[kept], G[kept], columns[kept], desired[kept], weight[kept])
+    first = [weight(bound, omega[:1]) for bound in problem.written_bounds]
+    first += [np.abs(response(problem.desired_loop, omega[:1]))] if problem.desired_loop else []
+    kept = slice(0 if finite[0] and np.isfinite(first).all() else 1, None)
+    return Sampled(case, omega[kept], own[kept], G[kept], radius[kept], basis[kept])

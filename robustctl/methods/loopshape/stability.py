@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from robustctl.methods.loopshape.problem import ON_AXIS, LoopshapeProblem, MeasuredPlant
+from robustctl.methods.loopshape.poles import ON_AXIS
+from robustctl.methods.loopshape.problem import LoopshapeProblem, MeasuredPlant
 from robustctl.methods.loopshape.sampling import response
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
 from robustctl.systems.grid import frequency_grid, with_midpoints
@@ -22,17 +23,23 @@ EXTENSION = np.geomspace(1e-12, 1, 600, endpoint=False)
 WHOLE_COUNT = 0.1  # how near to a whole number a count of poles must come
 
 
-def closed_loop_stable(problem: LoopshapeProblem, K: StateSpace) -> bool | None:
-    if isinstance(problem.plant, MeasuredPlant):
-        return _stable_by_samples(problem.plant, K, problem.integrators)
-    return model_loop_stable(problem.plant, K)
+def all_stable(problem: LoopshapeProblem, K: StateSpace) -> bool | None:
+    """The verdict on the first plant whose loop is not shown stable, if there is one."""
+    for case in problem.cases:
+        if isinstance(case.plant, MeasuredPlant):
+            verdict = _stable_by_samples(case.plant, K, problem.integrators(case))
+        else:
+            verdict = model_loop_stable(case.plant, K)
+        if not verdict:
+            return verdict
+    return True
 
 
 def model_loop_stable(plant: Model, K: StateSpace) -> bool | None:
     """Internal stability under u = -K y, hidden modes included."""
-    G = plant.without_delay().state_space()
+    G = (plant if plant.dt else plant.without_delay()).state_space()
     stable = loop_is_stable(G, -K)
-    if not plant.delay:
+    if plant.dt or not plant.delay:
         return stable
     L = series(K, G)
     if abs(L.D.item()) >= 1:

@@ -1,0 +1,69 @@
+"""A controller that is linear in its parameters."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.methods.loopshape.poles import PoleCount, continuous_roots, count_poles, count_roots
+from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.model import Model, TransferForm
+from robustctl.systems.parameters import nominal_values
+from robustctl.systems.realisation import Coefficients, over_common_denominator, realise
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """K = sum of rho_i functions_i, with lower <= rho <= upper.
+
+    `terms` names the parameters of a PID (kp, ki, kd), whose derivative has the time `filter`.
+    """
+
+    functions: tuple[Model, ...]
+    lower: RealArray
+    upper: RealArray
+    dt: float | None = None
+    terms: tuple[str, ...] = ()
+    filter: float | None = None
+
+    def __post_init__(self) -> None:
+        for index, function in enumerate(self.functions):
+            if count_poles(function).unstable:
+                cause = "a basis function cannot have an unstable pole"
+                raise ProblemError(cause, "structure", "basis", index)
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    @cached_property
+    def _ratio(self) -> tuple[np.ndarray, Coefficients]:
+        """A row of numerator coefficients for each function, over one denominator."""
+        return over_common_denominator([_exact_ratio(function) for function in self.functions])
+
+    @cached_property
+    def poles(self) -> PoleCount:
+        return count_roots(continuous_roots(np.array(self._ratio[1], dtype=float), self.dt))
+
+    @property
+    def steady(self) -> RealArray:
+        """c with c . rho proportional to the controller's gain at the lowest frequencies."""
+        rows = self._ratio[0]
+        return np.array(rows.sum(axis=1) if self.dt else rows[:, -1], dtype=float)
+
+    def response(self, omega: RealArray) -> ComplexArray:
+        return np.column_stack([function.response(omega)[:, 0, 0] for function in self.functions])
+
+    def controller(self, parameters: RealArray) -> Controller:
+        rows, den = self._ratio
+        num = list(np.array([*map(Fraction, parameters)], dtype=object) @ rows)
+        return Controller(realise([[(num, den)]], self.dt), "negative")
+
+
+def _exact_ratio(function: Model) -> tuple[Coefficients, Coefficients]:
+    if isinstance(function.form, TransferForm) and not function.zoh:
+        return function.form.coefficients(nominal_values(function.parameters))[0][0]
+    ratio = function.transfer()
+    return list(map(Fraction, ratio.num)), list(map(Fraction, ratio.den))

@@ -1,0 +1,116 @@
+"""The outcome of a design in words."""
+
+from robustctl.methods.loopshape.analysis import LIMIT, misses_between_samples
+from robustctl.methods.loopshape.margins import shortfalls
+from robustctl.methods.loopshape.poles import count_poles
+from robustctl.methods.loopshape.problem import LoopshapeProblem, Margins, MeasuredPlant
+from robustctl.methods.loopshape.result import Guarantee, LoopshapeResult
+from robustctl.methods.loopshape.stability import model_loop_stable
+from robustctl.methods.outcome import Status
+from robustctl.systems.statespace import StateSpace
+
+
+def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
+    names = ", ".join(dict.fromkeys(term.constraint for term in result.conflicts))
+    if result.linearised_about is None:
+        status, about = Status.FAILED, "this desired_loop"
+    else:
+        status, about = Status.INCONCLUSIVE, "the best design found"
+    message = (
+        f"The constraints are infeasible ({names}). This rules out only the linearisation about "
+        f"{about}, with this structure; another may succeed."
+    )
+    if result.samples_needed:
+        message += (
+            f" The allowance between samples, delta = {result.delta:.3g}, is to blame: "
+            f"about {result.samples_needed} samples would do."
+        )
+    return status, message
+
+
+def _is_measured(problem: LoopshapeProblem) -> bool:
+    return any(isinstance(case.plant, MeasuredPlant) for case in problem.plants)
+
+
+def objection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Status, str] | None:
+    """Why a design that meets its constraints still cannot be used."""
+    if result.stable is None:
+        reason = "it is too near the stability boundary, with or without its dead time"
+        if _is_measured(problem):
+            reason = (
+                "the samples are too sparse to count encirclements; they must start on the "
+                "low-frequency asymptote, resolve each resonance and each turn about -1, end with "
+                "|L| < 1, and agree with unstable_poles and integrators"
+            )
+        return Status.INCONCLUSIVE, f"The stability of the loop is not established: {reason}."
+    if not result.stable:
+        return Status.FAILED, (
+            "The design meets the constraints at the samples, but its closed loop is unstable. "
+            "Look for a hidden unstable mode, a grid that misses a resonance or a crossover, "
+            "or a desired_loop that does not encircle -1 as the plant demands."
+        )
+    if result.band_peak and misses_between_samples(result):
+        return Status.FAILED, (
+            f"Between the samples |W S| reaches {result.band_peak.value:.6g} at "
+            f"{result.band_peak.frequency:.6g} rad/s: the true impulse response leaves the "
+            "envelope. Use a beta nearer 1, and more samples."
+        )
+    if missed := shortfalls(result.margins or Margins(), problem.margins):
+        return (
+            Status.INCONCLUSIVE,
+            f"The design misses margins.{missed[0]} off its grid; widen that.",
+        )
+    for family in result.families:
+        if family.status is not Status.OK:
+            finding = (
+                f"unstable at {family.witness}" if family.status is Status.FAILED else "unproven"
+            )
+            return (
+                family.status,
+                f"The design holds at the corners of the ranges, but within them it is {finding}.",
+            )
+    return None
+
+
+def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, list[str]]:
+    """The verdict, and a warning if a model exceeds a bound off the samples."""
+    measured = _is_measured(problem)
+    band = "from {:.6g} to {:.6g} rad/s".format(*result.band)
+    where = {
+        Guarantee.ALL_FREQUENCIES: "at every frequency",
+        Guarantee.INTERGRID: f"at and between the samples {band}",
+    }.get(result.guarantee or Guarantee.SAMPLES, f"at the samples {band}")
+    if result.envelope and measured:
+        where += ", if its impulse response keeps within the envelope"
+    message = "The loop is stable" + (" by the Nyquist count on the samples" if measured else "")
+    message += f", and its bounds hold {where}." if problem.bounds else "."
+    if problem.performance:
+        met = (
+            "so robust performance holds" if (result.objective or 0) < 1 else "which is not below 1"
+        )
+        message += f" |W_S S| + |W_T T| peaks at {result.objective:.6g}, {met}."
+    peak = result.model_peak
+    if peak is None or peak.value <= LIMIT:
+        return message, []
+    return message, [
+        f"Away from the samples a bound is exceeded by a factor of {peak.value:.7g}, at "
+        f"{peak.frequency:.6g} rad/s."
+    ]
+
+
+def doubts(problem: LoopshapeProblem) -> tuple[str, ...]:
+    """The constraints make L encircle -1 as L_d does, which is right only for some L_d."""
+    found, case = [], problem.plants[0]
+    if loop := problem.desired_loop:
+        desired, needed = count_poles(loop), (case.poles.unstable, problem.integrators(case))
+        if (desired.unstable, desired.integrators) != needed:
+            found.append(
+                f"desired_loop has {desired.unstable} unstable pole(s) and {desired.integrators} "
+                f"integrator(s), but the loop has {needed[0]} and {needed[1]}; give it the same."
+            )
+        if not model_loop_stable(loop, StateSpace.static(1.0)):
+            found.append("desired_loop does not itself give a stable closed loop.")
+    models = (loop, *(bound.model for bound in problem.written_bounds), *problem.basis.functions)
+    if names := sorted({p.name for model in models if model for p in model.parameters if p.range}):
+        found.append(f"Outside the plant, {', '.join(names)} counts only at its nominal value.")
+    return tuple(found)

@@ -1,0 +1,1 @@
+"""Frequency-response data as instruments and programs save it."""
