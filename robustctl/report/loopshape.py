@@ -116,7 +116,7 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
         notes = [f"The bound on S holds at every frequency {band}; nothing is promised outside."]
         notes += [_grounds(problem, case, result.envelope) for case in problem.plants]
     elif result.guarantee is Guarantee.ALL_FREQUENCIES:
-        notes = ["The bounds hold at every frequency, by level crossings of the true response."]
+        notes = ["The bounds hold at every frequency of the true response."]
     else:
         notes = [f"The bounds hold at the samples {band}. Nothing is promised between or beyond."]
     notes = [*(notes if problem.bounds else []), *map(_stability, problem.plants)]

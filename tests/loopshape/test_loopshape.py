@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from robustctl.methods.loopshape.check import check
-from robustctl.methods.loopshape.constraints import impulse_response, interval_peaks
+from robustctl.methods.loopshape.intergrid import impulse_response, interval_peaks
+from robustctl.methods.loopshape.problem import Bound
 from robustctl.methods.loopshape.solve import solve as design
 from robustctl.methods.loopshape.stability import model_loop_stable
 from robustctl.methods.outcome import Effort, Status
@@ -94,7 +95,9 @@ def test_inverse_transform_has_the_right_scale():
 
 
 def test_weight_peak_inside_an_interval():
-    peaks = interval_peaks(built(ModelSpec, "1/(s^2+0.2*s+1)"), np.array([0.0, 2.0, 3.0]))
+    peaks = interval_peaks(
+        Bound("S", built(ModelSpec, "1/(s^2+0.2*s+1)")), np.array([0.0, 2.0, 3.0])
+    )
     assert peaks[0] == pytest.approx(1 / (0.2 * np.sqrt(0.99)))
 
 
@@ -171,7 +174,7 @@ def test_check_catches_changed_results():
     assert not confirmed(problem, result, Status.FAILED)
     for change in (
         {"parameters": result.parameters * 1.01},
-        {"controller": problem.controller(result.parameters * 1.01)},
+        {"controller": problem.basis.controller(result.parameters * 1.01)},
         {"peaks": {"S": 1.0, "T": 1.0}},
         {"band": (0.0, 20.0)},
     ):
@@ -186,10 +189,9 @@ def test_check_catches_changed_results():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("limits={S: 2}", "not supported"),
-        ("weights.T=1", "not supported"),
-        ("structure={type: pi}", "not supported"),
-        ("intergrid=auto", "not supported"),
+        ("weights.T=1", "on S alone"),
+        ("structure={type: fir, order: 2}", "sample time"),
+        ("structure={type: pi, filter: 1}", "does not apply"),
         ("structure.basis=[1, 2]", "independent"),
         ("structure.basis=[s]", "improper"),
         ("plant=1/(s-1)", "envelope"),

@@ -1,7 +1,7 @@
 """The demands as convex constraints, linearised about a reference loop.
 
-With u the direction of 1 + L_ref, h = Re(conj(u) (1 + L)) is a lower bound on |1 + L|, linear in the
-parameters and exact at the reference. Keeping h positive keeps its encirclements of -1.
+With u the direction of 1 + L_ref, h = Re(conj(u) (1 + L)) is a lower bound on |1 + L|, linear in
+the parameters and exact at the reference. Keeping h positive keeps its encirclements of -1.
 """
 
 from collections.abc import Sequence

@@ -20,6 +20,7 @@ from robustctl.systems.arrays import RealArray
 from robustctl.systems.grid import highest_frequency, with_midpoints
 
 REFINEMENTS = 15
+TRIAL_STEPS = 6  # for each start, before the best goes on alone
 NEIGHBOURS = np.exp(np.array([-0.03, -0.01, -0.003, 0.0, 0.003, 0.01, 0.03]))
 PERFORMANCE_GAP = 1 + 1e-4
 MOST_ADDED = 5000
@@ -87,10 +88,10 @@ def _solved(
         x = about_desired_loop(problem, data, envelope, effort).x
         begins = [x] if all_stable(problem, problem.basis.controller(x).negative) else []
     iteration = Iteration(problem, data, envelope, effort)
-    reached = [iteration.run(x) for x in begins or starts(problem, data, effort)]
+    reached = [iteration.run(x, TRIAL_STEPS) for x in begins or starts(problem, data, effort)]
     if not reached:
         return Design(data, None)
-    best = min(reached, key=lambda iterate: iterate.rank)
+    best = iteration.run(min(reached, key=lambda iterate: iterate.rank).x)
     if not best.excess:
         return Design(data, Search(best.x, feasible=True), best.x)
     constraints = build_constraints(problem, data, references(problem, data, best.x), envelope)

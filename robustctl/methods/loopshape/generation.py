@@ -83,7 +83,9 @@ def _violated(constraints: Constraints, x: RealArray) -> list[Conflict]:
     for name, rows in constraints.items():
         excess = rows.excess(x)
         padded = np.pad(excess, 1, constant_values=-np.inf)
-        tops = np.flatnonzero((excess > 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
+        tops = np.flatnonzero(
+            (excess > rows.tolerance) & (excess >= padded[:-2]) & (excess >= padded[2:])
+        )
         for index in map(int, tops[np.argsort(-excess[tops])[:CUTS_PER_BLOCK]]):
             cuts.append(Conflict(name, index, rows.angle(index, x), multiplier=0.0))
     return cuts

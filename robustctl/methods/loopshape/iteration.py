@@ -5,7 +5,7 @@ measured by the relative change in 1 + L, so the step needs no scale of its own 
 unbounded. While a bound is missed, or for robust performance, the objective is one slack variable.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -28,6 +28,7 @@ MAX_STEPS = 80
 STRIDE = 30.0
 SETTLED = 1e-6  # relative gain at which the iteration ends
 HALVINGS = 8
+OBJECTIVE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,9 @@ class Iteration:
     envelope: Envelope | None
     effort: Effort
 
-    def run(self, x: RealArray) -> Iterate:
+    def run(self, x: RealArray, steps: int = MAX_STEPS) -> Iterate:
         here = self._assessed(x)
-        for count in range(MAX_STEPS):
+        for count in range(steps):
             self.effort.progress(f"linearisation {count + 1}")
             there = self._stable_step(here, self._proposal(here))
             if there is None:
@@ -127,4 +128,5 @@ class Iteration:
 def _with_slack(rows: Rows, share: RealArray) -> Rows:
     """The rows eased by `share` times one more variable."""
     C = None if rows.C is None else np.pad(rows.C, [(0, 0), (0, 1)])
-    return Rows(np.column_stack([rows.A, -share]), rows.b, rows.places, rows.unit, C)
+    tolerance = OBJECTIVE_TOLERANCE if share.any() else 0.0
+    return replace(rows, A=np.column_stack([rows.A, -share]), C=C, tolerance=tolerance)

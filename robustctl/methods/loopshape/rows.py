@@ -21,6 +21,7 @@ class Rows:
     places: RealArray
     unit: str = "rad/s"
     C: ComplexArray | None = None
+    tolerance: float = 0.0  # the excess that a search may leave, for rows that are no demand
 
     def excess(self, x: RealArray) -> RealArray:
         """By how much each row is violated, relative to its bound."""

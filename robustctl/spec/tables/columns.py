@@ -94,8 +94,8 @@ def _lacking(grid: Grid, units: list[str], quantity: str) -> ProblemError:
     listed = ", ".join(f"{n} '{text}' ({unit})" for n, (text, unit) in enumerate(seen, 1) if text)
     return ProblemError(
         f"{grid.path} has no column of {quantity} with a stated unit"
-        f"{f' among {listed}' if listed else ''}; if it is there, name all {len(units)} columns, as "
-        f"in `columns: [hz, db, deg]`, from: {', '.join(_NAMES)}"
+        f"{f' among {listed}' if listed else ''}; if it is there, name all {len(units)} columns, "
+        f"as in `columns: [hz, db, deg]`, from: {', '.join(_NAMES)}"
     )
 
 
