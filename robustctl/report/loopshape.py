@@ -135,8 +135,9 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
 def _grounds(problem: LoopshapeProblem, case: Case, envelope: Envelope) -> str:
     if case.is_rational:
         return "This is confirmed on the model's true response, so it does not rest on M and beta."
+    loop = "s L" if problem.integrators(case) else "L"
     assumption = (
-        f"This assumes that the impulse response of {'s L' if problem.integrators(case) else 'L'} stays "
+        f"This assumes that the impulse response of {loop} stays "
         f"within {number(envelope.M)} * {number(envelope.beta)}^-t for all t > 0. That was "
         "imposed only on the inverse DFT of the samples, and only while the envelope is above "
         f"{ENVELOPE_FLOOR:g} M."

@@ -80,7 +80,7 @@ def _first_row(path: Path, lines: list[str]) -> tuple[int, str]:
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         # A unit in brackets belongs to the heading before it.
-        return [cell.strip('"') for cell in re.sub(r"\s+(?=[(\[])", "", line).split()]
+        return [cell.strip('"') for cell in re.sub(r"(?<=\w)\s+(?=[(\[])", "", line).split()]
     line = line.rstrip(f"{separator} \t")
     try:
         quoted = '"' in line and next(
