@@ -34,6 +34,8 @@ def test_columns_overrule_a_header_with_a_warning(tmp_path):
         ("1,1,0\n2,1,0\n3,1,0", "columns"),
         ("f,dB,deg\n1,1,0", "frequency"),
         ("Hz,dB\n1,1", "phase"),
+        ("Hz,dB,deg\nn/a,1,0\n2,1,0", "row 2"),
+        ("Hz,dB,deg\n,1,0\n2,1,0", "row 2"),
         ("Hz,dB,deg\n1,1,0\n2,9.9e37,0", "row 3"),
         ("Hz,dB,deg\n1,1,0\n2,nan,0", "row 3"),
         ("Hz,dB,deg\n1,1,0\n2,1", "row 3"),

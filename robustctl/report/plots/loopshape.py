@@ -38,7 +38,7 @@ def _nyquist(problem: LoopshapeProblem, curves: list[LoopCurve], figure: Figure)
         k = int(np.argmax(W * first.sizes[bound.function]))
         if bound.function == "S" or W[k] < 1:
             shrink = 1 if bound.function == "S" else 1 - W[k] ** 2
-            label = f"{bound.function} forbids, at {first.omega[k]:.3g} rad/s"
+            label = f"{bound.function} forbids, at {first.omega[k]:.4g} rad/s"
             colour = LIMIT if bound.function == "S" else MUTED
             axes.add_patch(
                 Circle((-1 / shrink, 0), W[k] / shrink, color=colour, alpha=0.25, label=label)

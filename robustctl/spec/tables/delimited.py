@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,13 @@ _COMMENT = re.compile(r"(#|%|!|//|\*|;(?![;\d]))+\s*")
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?"
 _CELL = re.compile(rf"({_NUMBER}|[-+]?nan|[-+]?inf)\s*(db|deg|rad|k?hz|\N{{DEGREE SIGN}})?", re.I)
-_TYPESET = str.maketrans("\u2212\u2013\u00a0\u202f", "--  ")
+_TYPESET = str.maketrans("\u2212\u2013", "--")
 # SPICE writes a complex value as one cell, (a,b) or a,b, and its frequencies in hertz.
 _SPICE_HEADING = "Freq.\t"
 
 
 def read_delimited(path: Path) -> Grid:
-    lines = read_text(path).translate(_TYPESET).split("\n")
+    lines = unicodedata.normalize("NFKC", read_text(path)).translate(_TYPESET).split("\n")
     for start, line in enumerate(lines):
         if line.startswith(_SPICE_HEADING):
             lines[start:] = _without_pairs(lines[start:])
@@ -73,8 +74,19 @@ def _first_row(path: Path, lines: list[str]) -> tuple[int, str]:
                 and _CELL.fullmatch(cells[0])
                 and not any(c.endswith(",") for c in cells)
             ):
-                return index, separator
+                return _with_damaged_rows(lines, index, separator), separator
     raise ProblemError(f"{path} holds no rows of numbers")
+
+
+def _with_damaged_rows(lines: list[str], first: int, separator: str) -> int:
+    """Rows just above, with some numbers in them, are data to complain of and not a preamble."""
+    width = len(_cells(lines[first], separator))
+    for index in reversed(range(first)):
+        cells = _cells(lines[index], separator)
+        is_row = len(cells) == width > 2 and any(map(_CELL.fullmatch, cells))
+        if not is_row or _COMMENT.match(lines[index].lstrip()):
+            return index + 1
+    return 0
 
 
 def _cells(line: str, separator: str) -> list[str]:
