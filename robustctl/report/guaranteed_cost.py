@@ -2,39 +2,70 @@
 
 import numpy as np
 
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
 from robustctl.report import formats
 from robustctl.report.content import Section, Table
 from robustctl.report.formats import assignments, at_most, number
+from robustctl.report.guaranteed_cost_nonlinear import describe_nonlinear, simulation_tables
 from robustctl.systems.stability import poles
 
 
-def describe(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> list[Section]:
+def describe(
+    problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult
+) -> list[Section]:
+    if isinstance(problem, NonlinearProblem):
+        return describe_nonlinear(result)
     if result.controller is None or result.P is None:
         return [Section("Guarantee", notes=["None: there is no controller to use."])]
     figures = [("bound", str(result.bound)), ("cost, tr P", at_most(float(np.trace(result.P))))]
     if result.deltas:
         values = assignments(result.deltas) if result.delta is None else number(result.delta)
         figures.append(("delta" if problem.delta else "delta (tuned)", values))
+    figures += [
+        (label, number(value))
+        for label, value in (
+            ("worst actual cost found", result.worst_cost),
+            ("nominal LQR cost", result.nominal_cost),
+            ("ranges scaled by", result.max_uncertainty),
+        )
+        if value is not None
+    ]
+    if found := result.existence:
+        sizes = f"alpha_1 = {number(found.alpha_1)}, alpha_2 = {number(found.alpha_2)}"
+        figures.append(("half-widths that (7) can take", sizes))
+        figures += (
+            [("any size can be stabilised", f"yes ({found.unlimited})")] if found.unlimited else []
+        )
     sections = [
         formats.controller_section(result.controller, "x"),
         Section("Guaranteed cost", formats.matrix("P", result.P), figures),
     ]
     if len(result.attempts) > 1:
         sections.append(_comparison(result))
-    return [*sections, _guarantee(problem)]
+    return [*sections, _guarantee(problem.scaled(result.max_uncertainty or 1))]
 
 
-def tables(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> list[Table]:
-    """The closed-loop poles at each corner of the ranges."""
+def tables(
+    problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult
+) -> list[Table]:
+    """The closed-loop poles at each corner of the ranges, and any path of a continuation."""
+    if isinstance(problem, NonlinearProblem):
+        return simulation_tables(problem, result)
     if result.gain is None:
         return []
-    plant = problem.plant
+    plant = problem.scaled(result.max_uncertainty or 1).plant
     corners = plant.corners()
-    values = np.concatenate([poles(plant.A.at(q) - plant.B @ result.gain) for q in corners])
+    values = np.concatenate([poles(plant.closed(q, result.gain)) for q in corners])
     columns = {name: np.repeat([q[name] for q in corners], len(plant.B)) for name in plant.ranges}
-    return [Table("poles", columns | {"re (1/s)": values.real, "im (rad/s)": values.imag})]
+    parts = ("re", "im") if plant.dt else ("re (1/s)", "im (rad/s)")
+    found = [Table("poles", columns | {parts[0]: values.real, parts[1]: values.imag})]
+    path = {
+        key: [getattr(point, key) for point in result.path]
+        for key in ("factor", "cost", "gain_norm")
+    }
+    return [*found, Table("path", path)] if result.path else found
 
 
 def _comparison(result: GuaranteedCostResult) -> Section:
@@ -54,8 +85,9 @@ def _guarantee(problem: GuaranteedCostProblem) -> Section:
         for name, limits in problem.plant.ranges.items()
     )
     scope = f"For {ranges}, constant or varying at any rate," if ranges else "For this plant"
+    total = "sum" if problem.plant.dt else "integral"
     notes = [
-        f"{scope} the loop is exponentially stable and the integral of x'Qx + u'Ru from x0 is at "
+        f"{scope} the loop is exponentially stable and the {total} of x'Qx + u'Ru from x0 is at "
         "most x0'P x0. tr P bounds its mean when x0 has zero mean and unit covariance.",
         "This assumes that every state is measured, with no delay or saturation. It is proven for "
         "the gain in the JSON result; the digits above are rounded.",

@@ -13,6 +13,7 @@ from robustctl.methods.guaranteed_cost.solve import solve as design
 from robustctl.methods.outcome import Effort, Status
 from robustctl.spec.matrices import expression_matrix
 from robustctl.spec.scope import Scope
+from robustctl.systems.matrix import ExpressionMatrix
 from robustctl.systems.parameters import Interval, Parameter
 from tests.running import PROBLEMS, refusal, report, solve, solved
 
@@ -50,7 +51,7 @@ def test_best_is_the_least_of_the_tuned_bounds():
     result = solved(METHOD, example(3))
     costs = [attempt["cost"] for attempt in result["attempts"]]
     assert result["cost"] == min(costs)
-    assert np.all(np.array(costs) <= [9.3580, 9.4780, 17.2951])
+    assert np.all(np.array(costs[:3]) <= [9.3580, 9.4780, 17.2951])
 
 
 @pytest.mark.parametrize("bound", BOUNDS)
@@ -117,7 +118,7 @@ def test_ranges_just_inside_the_limit_are_solved(bound):
 def scalar_problem(B):
     ranges = {"q": Interval(-1, 1)}
     A = expression_matrix([["q"]], Scope({}, {"q": Parameter("q", 0, ranges["q"])}))
-    plant = UncertainPlant(A, np.array([[B]]), ranges)
+    plant = UncertainPlant(A, ExpressionMatrix(np.array([[B]])), ranges)
     return GuaranteedCostProblem(plant, QuadraticCost(np.eye(1), np.eye(1)))
 
 
@@ -152,13 +153,12 @@ def test_check_catches_a_changed_witness():
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("plant.dt=0.1", "continuous time"),
+        ("plant.zoh=0.1", "write A and B with dt"),
         ("plant.delay=1", "dead time"),
-        ("plant.B=[[0], [1+q]]", "A only"),
         ("plant.A=[[0, 1], [q^2, 0]]", "affine"),
         ("plant=1/(s+q)", "give A and B"),
         ("parameters.q={nominal: 1}", "give a range"),
-        ("maximize=uncertainty", "not supported"),
+        ("degree=4", "needs a plant with dynamics"),
     ],
 )
 def test_refusals(override, words):

@@ -2,7 +2,8 @@
 
     (A(q) - BK)'P + P(A(q) - BK) + Q + K'RK < 0,    P > 0.
 
-It is affine in q, so the corners decide it for the box. It is strict, so that it proves
+In discrete time the first two terms are (A - BK)'P(A - BK) - P. It is convex in q, so
+the corners decide it for the box. It is strict, so that it proves
 stability even where Q is singular and the cost does not see every mode.
 """
 
@@ -24,7 +25,8 @@ def is_definite(M: RealArray) -> bool:
 def rounding_allowance(problem: GuaranteedCostProblem, P: RealArray, K: RealArray) -> RealArray:
     """A diagonal that dominates any rounding error in the left side, by Gershgorin's theorem."""
     plant, cost, size = problem.plant, problem.cost, np.abs(K)
-    half = np.abs(P) @ (plant.magnitudes() + np.abs(plant.B) @ size)
+    half = np.abs(P) @ plant.magnitudes(K)
+    half = plant.magnitudes(K).T @ half + np.abs(P) if plant.dt else half
     terms = half + half.T + np.abs(cost.Q) + size.T @ np.abs(cost.R) @ size
     weights = np.sqrt(np.where(np.diag(terms) > 0, np.diag(terms), 1))
     operations = len(P) + 2 * len(K) + len(plant.ranges) + 8
@@ -38,7 +40,8 @@ def violated_corner(
     plant, cost = problem.plant, problem.cost
     fixed = cost.Q + K.T @ cost.R @ K + np.diag(rounding_allowance(problem, P, K))
     for corner in plant.corners():
-        half = P @ (plant.A.at(corner) - plant.B @ K)
+        F = plant.closed(corner, K)
+        half = (F.T @ P @ F - P) / 2 if plant.dt else P @ F
         if not is_definite(-(half + half.T + (fixed + fixed.T) / 2)):
             return corner
     return None

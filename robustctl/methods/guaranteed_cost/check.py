@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from robustctl.methods.guaranteed_cost.certificate import is_definite, violated_corner
+from robustctl.methods.guaranteed_cost.nonlinear.check import check_nonlinear
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, Witness
 from robustctl.methods.outcome import Check, Status
@@ -15,10 +17,13 @@ SAME_MODE = 1e-6
 
 
 def check(
-    problem: GuaranteedCostProblem, result: GuaranteedCostResult, status: Status
+    problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult, status: Status
 ) -> list[Check]:
+    if isinstance(problem, NonlinearProblem):
+        return [] if status is Status.INCONCLUSIVE else check_nonlinear(problem, result)
     if status is Status.OK:
-        return _check_design(problem, result)
+        factor = result.max_uncertainty if problem.maximize else None
+        return _check_design(problem.scaled(factor) if factor else problem, result)
     if status is Status.FAILED:
         confirmed = result.witness is not None and _is_obstacle(problem, result.witness)
         detail = "the input cannot move the stated mode, at parameters within their ranges"
@@ -39,7 +44,7 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
         Check(
             "matrix inequality",
             corner is None,
-            f"(A - BK)'P + P(A - BK) + Q + K'RK < 0 {where}"
+            f"x'Px falls faster than the cost accrues {where}"
             if corner is None
             else f"not proven at {corner}",
         ),
@@ -50,7 +55,7 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
         ),
         Check(
             "controller",
-            not law.order and law.dt is None and np.array_equal(law.D, K),
+            not law.order and law.dt == problem.plant.dt and np.array_equal(law.D, K),
             "the controller is u = -K x with the checked gain",
         ),
     ]
@@ -72,5 +77,5 @@ def _is_obstacle(problem: GuaranteedCostProblem, witness: Witness) -> bool:
     if witness.shift and (witness.shift != forced_shift(problem) or q != plant.centre):
         return False
     A = plant.A.at(q) + witness.shift * np.eye(len(plant.B))
-    modes = unreachable_modes(A, plant.B) - witness.shift
+    modes = unreachable_modes(A, plant.inputs.at(q), plant.dt) - witness.shift
     return bool(np.any(np.abs(modes - witness.mode) <= SAME_MODE * np.abs(A).max()))

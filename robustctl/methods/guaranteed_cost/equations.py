@@ -95,6 +95,17 @@ class Family:
     def scaled(self, factor: float) -> "Family":
         return replace(self, radii=factor * self.radii)
 
+    def unmatched(self, B: RealArray, R: RealArray) -> "Family":
+        """Split each D into B W and a rest; half the control effort then pays for the B W."""
+        W = np.linalg.pinv(B) @ self.D
+        rest = self.D - B @ W
+        kept = np.abs(rest).max(axis=(1, 2), initial=0) > 100 * EPS * np.abs(self.D).max(
+            axis=(1, 2), initial=0
+        )
+        price = 2 * len(W) * np.tensordot(self.radii**2, _transposed(W) @ R @ W, 1)
+        centre = Equation(self.centre.A, self.centre.G / 2, self.centre.Q + price)
+        return Family(centre, rest[kept], self.radii[kept]) if len(W) else self
+
     def equation(self, bound: Bound, deltas: RealArray) -> Equation:
         """The equation whose Phi is the sum over the parameters of
 

@@ -26,11 +26,39 @@ class Witness:
     shift: float
 
 
+@dataclass(frozen=True)
+class Waypoint:
+    """A proven design for the ranges times `factor`."""
+
+    factor: float
+    cost: float
+    gain_norm: float
+
+
+@dataclass(frozen=True)
+class Existence:
+    """Half-widths up to which (7) has a solution, and any reason why every size can be had."""
+
+    alpha_1: float
+    alpha_1_delta: float
+    alpha_2: float
+    unlimited: str | None
+
+
+@dataclass(frozen=True)
+class Region:
+    """The part round the origin of the set where the value function is at most `level`."""
+
+    level: float
+    proven: bool
+
+
 @dataclass(frozen=True, eq=False)
 class GuaranteedCostResult:
     """Under u = -gain x the cost from x0 is at most x0'P x0, and `cost` is tr P.
 
-    `deltas` has each parameter's delta, and `delta` is their value where they share one.
+    `deltas` has each parameter's delta, and `delta` is their value where they share one. For a
+    nonlinear plant, `P` and `gain` are the leading terms of `value_function` and `control_law`.
     """
 
     bound: Bound | None = None
@@ -42,3 +70,13 @@ class GuaranteedCostResult:
     controller: Controller | None = None
     attempts: tuple[Attempt, ...] = ()
     witness: Witness | None = None
+    nominal_cost: float | None = None
+    worst_cost: float | None = None
+    existence: Existence | None = None
+    max_uncertainty: float | None = None
+    path: tuple[Waypoint, ...] = ()
+    value_function: dict[str, float] | None = None
+    control_law: dict[str, dict[str, float]] | None = None
+    attraction: Region | None = None
+    half_gain: Region | None = None
+    cost_region: Region | None = None

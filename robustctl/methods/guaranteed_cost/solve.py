@@ -1,115 +1,123 @@
 """Solve each bound that was asked for, and keep the proven design of least cost."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from robustctl.errors import NumericalError
-from robustctl.methods.guaranteed_cost.certificate import rounding_allowance, violated_corner
 from robustctl.methods.guaranteed_cost.check import forced_shift
-from robustctl.methods.guaranteed_cost.equations import Family
-from robustctl.methods.guaranteed_cost.iteration import solve_equation, solve_near
+from robustctl.methods.guaranteed_cost.continuation import widest
+from robustctl.methods.guaranteed_cost.design import design
+from robustctl.methods.guaranteed_cost.existence import existence
+from robustctl.methods.guaranteed_cost.lmi import is_affordable
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
+from robustctl.methods.guaranteed_cost.nonlinear.solve import solve_nonlinear
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import Attempt, GuaranteedCostResult, Witness
-from robustctl.methods.guaranteed_cost.tuning import Solution, tune
 from robustctl.methods.outcome import Effort, Outcome, Status
-from robustctl.systems.arrays import RealArray
-from robustctl.systems.interconnect import Controller
+from robustctl.systems.lyapunov import LyapunovSolver
 from robustctl.systems.reachability import unreachable_modes
-from robustctl.systems.riccati import solve_riccati_general
-from robustctl.systems.stability import poles
-from robustctl.systems.statespace import StateSpace
+from robustctl.systems.riccati import solve_riccati
 
-UNSEEN_WEIGHT = 1e-10  # on every state, relative to its size in the cost
-MARGINS = (1e2, 1e4, 1e6, 1e8, 1e10)  # multiples of the check's allowance for rounding
+LARGEST_FACTOR = 1024.0
 
 
-def solve(problem: GuaranteedCostProblem, effort: Effort) -> Outcome[GuaranteedCostResult]:
-    designs, attempts = [], []
+def solve(
+    problem: GuaranteedCostProblem | NonlinearProblem, effort: Effort
+) -> Outcome[GuaranteedCostResult]:
+    if isinstance(problem, NonlinearProblem):
+        return solve_nonlinear(problem, effort)
+    designs: list[GuaranteedCostResult] = []
+    attempts: list[Attempt] = []
     for bound in problem.bounds:
-        effort.progress(f"solving the {bound} bound")
-        try:
-            design = _design(problem, bound, effort)
-        except (NumericalError, np.linalg.LinAlgError) as error:
-            attempts.append(Attempt(bound, reason=str(error)))
-            if len(attempts) == 1 and (witness := _obstacle(problem, effort)):
-                result = GuaranteedCostResult(witness=witness)
-                return Outcome(Status.FAILED, _explained(witness), result, problem.remarks)
-        else:
-            designs.append(design)
-            attempts += design.attempts
+        found = _attempted(problem, bound, effort)
+        attempts += found.attempts
+        if found.gain is not None:
+            designs.append(found)
+        elif (
+            len(attempts) == 1 and not problem.maximize and (witness := _obstacle(problem, effort))
+        ):
+            message = _explained(witness, "z" if problem.plant.dt else "s") + _attainable(
+                problem, effort
+            )
+            return Outcome(
+                Status.FAILED, message, GuaranteedCostResult(witness=witness), problem.remarks
+            )
     warnings = problem.remarks
     if not designs:
         result = GuaranteedCostResult(attempts=tuple(attempts))
-        return Outcome(Status.INCONCLUSIVE, _unsolved(problem, attempts), result, warnings)
+        message = _unsolved(problem, attempts) + _attainable(problem, effort)
+        return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     if effort.spent():
-        warnings += ("The time limit cut the search short; a lower cost may exist.",)
-    best = min(designs, key=lambda design: design.cost or 0.0)
+        warnings += ("The time limit cut the search short; a better design may exist.",)
+    best = min(designs, key=lambda each: (-(each.max_uncertainty or 1), each.cost or 0.0))
+    factor = best.max_uncertainty
+    scope = f"with the ranges scaled by {factor:.6g} about their centres" if factor else "in range"
     message = (
         f"The {best.bound} gain keeps the loop stable, with a cost of at most x0'P x0, "
-        "for all parameter values in range."
+        f"for all parameter values {scope}."
     )
-    return Outcome(Status.OK, message, replace(best, attempts=tuple(attempts)), warnings)
+    if factor and factor < 1:
+        warnings += ("The factor is below 1, so this gain does not cover the declared ranges.",)
+    best = replace(best, attempts=tuple(attempts), existence=existence(problem))
+    return Outcome(Status.OK, message, _compared(problem.scaled(factor or 1), best), warnings)
 
 
-def _design(problem: GuaranteedCostProblem, bound: Bound, effort: Effort) -> GuaranteedCostResult:
-    family = _detectable(Family.of(problem))
-    has_delta = bound is not Bound.CHANG_PENG and bool(family.radii.size)
-    if has_delta and problem.delta is None:
-        solution = tune(family, bound, effort)
-    else:
-        deltas = np.full(len(family.radii), problem.delta or 1.0)
-        solution = Solution(deltas, solve_equation(family.equation(bound, deltas), effort))
-    P = _made_strict(problem, family, bound, solution, effort)
-    K, cost = _gain(problem, P), float(np.trace(P))
-    values = solution.deltas.tolist()
-    return GuaranteedCostResult(
-        bound=bound,
-        P=P,
-        gain=K,
-        cost=cost,
-        delta=values[0] if has_delta and len(set(values)) == 1 else None,
-        deltas=dict(zip(problem.plant.active, values, strict=True)) if has_delta else None,
-        controller=Controller(StateSpace.static(K), "negative"),
-        attempts=(Attempt(bound, cost, float(np.linalg.norm(K, 2))),),
-    )
+def _skipped(problem: GuaranteedCostProblem, bound: Bound) -> str | None:
+    obstacle = problem.plant.riccati_obstacle()
+    if bound is not Bound.LMI:
+        return f"it cannot take {obstacle}" if obstacle else None
+    too_large = len(problem.bounds) > 1 and not obstacle and not is_affordable(problem)
+    return "skipped as too large; ask for it with bound: lmi" if too_large else None
 
 
-def _detectable(family: Family) -> Family:
-    """Add a trace of weight to Q, so that P > 0 and unseen modes are stabilised too.
-
-    The weight on a state is a tiny part of P_ii times a slow rate, which suits any units.
-    """
-    A, G, Q = family.centre.A, family.centre.G, family.centre.Q
+def _attempted(
+    problem: GuaranteedCostProblem, bound: Bound, effort: Effort
+) -> GuaranteedCostResult:
+    """A design, or no more than the attempt's reason."""
+    effort.progress(f"solving the {bound} bound")
+    reason = _skipped(problem, bound)
     try:
-        P = solve_riccati_general(A, G, Q)
-        sizes = np.diag(P) * np.abs(poles(A - G @ P)).min()
-    except NumericalError:
-        # A mode on the axis that the cost does not see leaves no P to take the sizes from.
-        sizes = np.diag(Q)
-    seen = sizes > UNSEEN_WEIGHT**2 * sizes.max()
-    least = sizes[seen].min() if seen.any() else 1.0
-    return family.with_margin(UNSEEN_WEIGHT * np.where(seen, sizes, least))
+        if not reason and not problem.maximize:
+            return design(problem, bound, effort)
+        if not reason and (found := widest(problem, bound, LARGEST_FACTOR, effort)):
+            return found
+    except (NumericalError, np.linalg.LinAlgError) as error:
+        reason = str(error)
+    return GuaranteedCostResult(
+        attempts=(Attempt(bound, reason=reason or "no range, however narrow, has a solution"),)
+    )
 
 
-def _made_strict(
-    problem: GuaranteedCostProblem, family: Family, bound: Bound, found: Solution, effort: Effort
-) -> RealArray:
-    """A bound can be tight at a corner, so Q is raised until rounding cannot decide the check."""
-    P = found.P
-    allowance = rounding_allowance(problem, P, _gain(problem, P))
-    margins = iter(MARGINS)
-    while violated_corner(problem, P, _gain(problem, P)) is not None:
-        if (margin := next(margins, None)) is None:
-            raise NumericalError("a solution was found, but it is too ill-conditioned to prove")
-        equation = family.with_margin(margin * allowance).equation(bound, found.deltas)
-        near = solve_near(equation, P)
-        P = solve_equation(equation, effort) if near is None else near
-    return P
+def _attainable(problem: GuaranteedCostProblem, effort: Effort) -> str:
+    """How much of the ranges the least conservative of the bounds can take."""
+    usable = [b for b in problem.bounds if not _skipped(problem, b)]
+    bound = Bound.LMI if Bound.LMI in usable else usable[0]
+    found = (
+        widest(problem, bound, 1.0, effort)
+        if problem.plant.active and not problem.maximize
+        else None
+    )
+    if found is None:
+        return ""
+    return (
+        f" The {bound} bound has a design for {found.max_uncertainty:.4g} times the ranges' "
+        "widths; `maximize: uncertainty` returns it."
+    )
 
 
-def _gain(problem: GuaranteedCostProblem, P: RealArray) -> RealArray:
-    return np.linalg.solve(problem.cost.R, problem.plant.B.T @ P).astype(float)
+def _compared(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> GuaranteedCostResult:
+    """With the nominal regulator's cost, and this gain's worst at the centre and the corners."""
+    plant, cost, K = problem.plant, problem.cost, np.asarray(result.gain)
+    loops = (LyapunovSolver(plant.closed(q, K), plant.dt) for q in (plant.centre, *plant.corners()))
+    worst = max(float(np.trace(loop.solve(cost.Q + K.T @ cost.R @ K))) for loop in loops)
+    nominal = None
+    with suppress(NumericalError):
+        nominal = float(
+            np.trace(solve_riccati(plant.A.at(plant.centre), plant.B, cost.Q, cost.R, plant.dt))
+        )
+    return replace(result, nominal_cost=nominal, worst_cost=worst)
 
 
 def _obstacle(problem: GuaranteedCostProblem, effort: Effort) -> Witness | None:
@@ -119,7 +127,9 @@ def _obstacle(problem: GuaranteedCostProblem, effort: Effort) -> Witness | None:
     points = [plant.centre, plant.centre | zeros, *(plant.centre | {n: 0.0} for n in zeros)]
     trials = [(q, 0.0) for q in (*points, *plant.corners())]
     for q, shift in (*trials, (plant.centre, forced_shift(problem))):
-        modes = unreachable_modes(plant.A.at(q) + shift * np.eye(len(plant.B)), plant.B)
+        modes = unreachable_modes(
+            plant.A.at(q) + shift * np.eye(len(plant.B)), plant.inputs.at(q), plant.dt
+        )
         if modes.size:
             return Witness(q, complex(modes[modes.real.argmax()] - shift), shift)
         if effort.spent():
@@ -127,7 +137,7 @@ def _obstacle(problem: GuaranteedCostProblem, effort: Effort) -> Witness | None:
     return None
 
 
-def _explained(witness: Witness) -> str:
+def _explained(witness: Witness, variable: str) -> str:
     mode = f"{witness.mode:.6g}" if witness.mode.imag else f"{witness.mode.real:.6g}"
     if witness.shift:
         return (
@@ -138,7 +148,7 @@ def _explained(witness: Witness) -> str:
     values = ", ".join(f"{name} = {value:.6g}" for name, value in witness.parameters.items())
     return (
         f"No controller can stabilise the plant{' at ' + values if values else ''}: the input "
-        f"cannot reach its mode at s = {mode}, which is not stable."
+        f"cannot reach its mode at {variable} = {mode}, which is not stable."
     )
 
 

@@ -122,3 +122,11 @@ def _follow(family: Family, bound: Bound, deltas: RealArray, near: RealArray) ->
         with suppress(NumericalError):
             P = solve_equation(equation, Effort())
     return None if P is None else Solution(deltas, P)
+
+
+def retune(family: Family, bound: Bound, near: Solution, effort: Effort) -> Solution:
+    """Start from the solution for slightly narrower ranges."""
+    for factor in (1, 1.25, 0.8, 2):
+        if found := _follow(family, bound, factor * near.deltas, near.P):
+            return _improve(family, bound, found, FINE_STRIDES[1::2], effort)
+    raise NumericalError("the solution diverges")

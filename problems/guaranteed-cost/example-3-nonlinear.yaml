@@ -1,0 +1,13 @@
+# Lee, Koo and Edgar, Example 3, with the nonlinear law of equation (23).
+# Try --set bound=general for that of (24), and --plot for the regions.
+method: guaranteed-cost
+title: Van der Pol oscillator
+parameters:
+  q: {range: [-1, 1]}
+plant:
+  states: [x1, x2]
+  inputs: [u]
+  dynamics: [x2, -x1 + x2 - q*x1^2*x2 + u]
+cost: {state: x1^2, R: 1}
+delta: 0.5
+degree: 6

@@ -1,0 +1,112 @@
+"""One bound's proven design."""
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.methods.guaranteed_cost.certificate import rounding_allowance, violated_corner
+from robustctl.methods.guaranteed_cost.equations import Family
+from robustctl.methods.guaranteed_cost.iteration import solve_equation, solve_near
+from robustctl.methods.guaranteed_cost.lmi import lmi_design
+from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
+from robustctl.methods.guaranteed_cost.result import Attempt, GuaranteedCostResult
+from robustctl.methods.guaranteed_cost.tuning import Solution, retune, tune
+from robustctl.methods.outcome import Effort
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.riccati import solve_riccati_general
+from robustctl.systems.stability import poles
+from robustctl.systems.statespace import StateSpace
+
+UNSEEN_WEIGHT = 1e-10  # on every state, relative to its size in the cost
+MARGINS = (1e2, 1e4, 1e6, 1e8, 1e10)  # multiples of the check's allowance for rounding
+
+
+def design(
+    problem: GuaranteedCostProblem,
+    bound: Bound,
+    effort: Effort,
+    near: GuaranteedCostResult | None = None,
+) -> GuaranteedCostResult:
+    """Raises NumericalError if there is none. `near` is a design for slightly narrower ranges."""
+    values: list[float] = []
+    if bound is Bound.LMI:
+        P, K = lmi_design(problem)
+    else:
+        solution = _riccati_solution(problem, bound, effort, near)
+        P, K = solution.P, _gain(problem, solution.P)
+        values = [] if bound is Bound.CHANG_PENG else solution.deltas.tolist()
+    cost, names = float(np.trace(P)), problem.plant.active
+    if len(values) != len(names):
+        names = tuple(f"unmatched {k + 1}" for k in range(len(values)))
+    return GuaranteedCostResult(
+        bound=bound,
+        P=P,
+        gain=K,
+        cost=cost,
+        delta=values[0] if len(set(values)) == 1 else None,
+        deltas=dict(zip(names, values, strict=True)) or None,
+        controller=Controller(StateSpace.static(K, problem.plant.dt), "negative"),
+        attempts=(Attempt(bound, cost, float(np.linalg.norm(K, 2))),),
+    )
+
+
+def _riccati_solution(
+    problem: GuaranteedCostProblem, bound: Bound, effort: Effort, near: GuaranteedCostResult | None
+) -> Solution:
+    family = _detectable(Family.of(problem))
+    if bound is Bound.MATCHED:
+        family, bound = family.unmatched(problem.plant.B, problem.cost.R), Bound.KOSMIDOU_BERTRAND
+    start = None if near is None else near.P
+    if bound is Bound.CHANG_PENG or not family.radii.size or problem.delta:
+        deltas = np.full(len(family.radii), problem.delta or 1.0)
+        equation = family.equation(bound, deltas)
+        P = (
+            solve_near(equation, start)
+            if start is not None and equation.term
+            else solve_equation(equation, effort)
+        )
+        if P is None:
+            raise NumericalError("the solution diverges")
+        solution = Solution(deltas, P)
+    elif start is not None and near and near.deltas:
+        solution = retune(family, bound, Solution(np.array([*near.deltas.values()]), start), effort)
+    else:
+        solution = tune(family, bound, effort)
+    return Solution(solution.deltas, _made_strict(problem, family, bound, solution, effort))
+
+
+def _detectable(family: Family) -> Family:
+    """Add a trace of weight to Q, so that P > 0 and unseen modes are stabilised too.
+
+    The weight on a state is a tiny part of P_ii times a slow rate, which suits any units.
+    """
+    A, G, Q = family.centre.A, family.centre.G, family.centre.Q
+    try:
+        P = solve_riccati_general(A, G, Q)
+        sizes = np.diag(P) * np.abs(poles(A - G @ P)).min()
+    except NumericalError:
+        # A mode on the axis that the cost does not see leaves no P to take the sizes from.
+        sizes = np.diag(Q)
+    seen = sizes > UNSEEN_WEIGHT**2 * sizes.max()
+    least = sizes[seen].min() if seen.any() else 1.0
+    return family.with_margin(UNSEEN_WEIGHT * np.where(seen, sizes, least))
+
+
+def _made_strict(
+    problem: GuaranteedCostProblem, family: Family, bound: Bound, found: Solution, effort: Effort
+) -> RealArray:
+    """A bound can be tight at a corner, so Q is raised until rounding cannot decide the check."""
+    P = found.P
+    allowance = rounding_allowance(problem, P, _gain(problem, P))
+    margins = iter(MARGINS)
+    while violated_corner(problem, P, _gain(problem, P)) is not None:
+        if (margin := next(margins, None)) is None:
+            raise NumericalError("a solution was found, but it is too ill-conditioned to prove")
+        equation = family.with_margin(margin * allowance).equation(bound, found.deltas)
+        near = solve_near(equation, P)
+        P = solve_equation(equation, effort) if near is None else near
+    return P
+
+
+def _gain(problem: GuaranteedCostProblem, P: RealArray) -> RealArray:
+    return np.linalg.solve(problem.cost.R, problem.plant.B.T @ P).astype(float)

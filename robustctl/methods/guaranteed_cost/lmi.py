@@ -1,0 +1,76 @@
+"""The least tr P for which one P and one gain serve every corner, by semidefinite programming.
+
+The unknowns are X = P^-1 and Y = K X, in states in which the nominal regulator's P is I.
+"""
+
+import warnings
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.methods.guaranteed_cost.certificate import is_definite, violated_corner
+from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.riccati import solve_riccati
+
+# Each asks P to fall by this much more, relatively, so that the solver's error leaves it a proof.
+MARGINS = (1e-6, 1e-4, 1e-2)
+LARGEST = 8000  # corners times the square of an inequality's size, for `best` to try it
+UNSEEN_WEIGHT = 1e-6
+
+
+def is_affordable(problem: GuaranteedCostProblem) -> bool:
+    n, m = problem.plant.B.shape
+    return len(problem.plant.corners()) * (2 * n + m) ** 2 <= LARGEST
+
+
+def lmi_design(problem: GuaranteedCostProblem) -> tuple[RealArray, RealArray]:
+    """P and K, which the matrix inequality has confirmed outside the solver."""
+    plant, cost = problem.plant, problem.cost
+    A, n = plant.A.at(plant.centre), len(plant.B)
+    Q = cost.Q + UNSEEN_WEIGHT * (np.abs(cost.Q).max() or 1.0) * np.eye(n)
+    P0 = solve_riccati(A, plant.B, Q, cost.R, plant.dt)
+    T = np.linalg.cholesky(P0).T.astype(float)
+    speeds = np.abs(np.linalg.eigvals(A - plant.B @ np.linalg.solve(cost.R, plant.B.T @ P0)))
+    rate = 1.0 if plant.dt else float(np.sqrt(speeds.min() * speeds.max()))
+    for margin in MARGINS:
+        X, Y = _solved(problem, T, rate, margin)
+        P, K = T.T @ np.linalg.solve(X, T), Y @ np.linalg.solve(X, T)
+        P = (P + P.T) / 2
+        if is_definite(P) and violated_corner(problem, P, K) is None:
+            return P, K
+    raise NumericalError("the solver's answer is too inaccurate to prove")
+
+
+def _solved(
+    problem: GuaranteedCostProblem, T: RealArray, rate: float, margin: float
+) -> tuple[RealArray, RealArray]:
+    import cvxpy as cp
+
+    plant, (n, m), inverse = problem.plant, problem.plant.B.shape, np.linalg.inv(T)
+    values, vectors = np.linalg.eigh(inverse.T @ problem.cost.Q @ inverse / rate)
+    unit = np.linalg.inv(np.linalg.cholesky(problem.cost.R / rate).T)
+    X, Z, Y = (
+        cp.Variable((n, n), symmetric=True),
+        cp.Variable((n, n), symmetric=True),
+        cp.Variable((m, n)),
+    )
+    W = cp.vstack([(vectors * np.sqrt(np.maximum(values, 0))).T @ X, Y])
+    constraints = [cp.bmat([[Z, np.eye(n)], [np.eye(n), X]]) >> 0]
+    for q in plant.corners():
+        F = (T @ plant.A.at(q) @ inverse / rate) @ X - (T @ plant.inputs.at(q) @ unit / rate) @ Y
+        if plant.dt:
+            gap = np.zeros((n, n + m))
+            M = cp.bmat([[(1 - margin) * X, F.T, W.T], [F, X, gap], [W, gap.T, np.eye(n + m)]])
+        else:
+            M = cp.bmat([[-F - F.T - margin * X, W.T], [W, np.eye(n + m)]])
+        constraints.append((M + M.T) / 2 >> 0)
+    programme = cp.Problem(cp.Minimize(cp.trace(T @ T.T / np.sum(T**2) @ Z)), constraints)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            programme.solve(solver=cp.CLARABEL)
+    except cp.SolverError:
+        raise NumericalError("the solver gave up") from None
+    if X.value is None:
+        raise NumericalError("the solver found no common P")
+    return X.value, unit @ Y.value

@@ -1,0 +1,89 @@
+"""Trajectories from the edge of the region, under the series law and under its linear part."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import RADII, ClosedLoop
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
+from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
+from robustctl.systems.arrays import RealArray
+
+STARTS = 6
+TIME_CONSTANTS = 12.0
+ESCAPE = 100.0  # times the starting size, at which a trajectory is given up
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`bound` is phi at the start, and `cost` is inf if the state escaped."""
+
+    law: str
+    parameters: dict[str, float]
+    states: RealArray
+    cost: float
+    bound: float
+
+
+def edge(loop: ClosedLoop, level: float, count: int) -> RealArray:
+    """Points where phi first reaches the level, in the plane of the first two states."""
+    angles, rays = (
+        np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.3,
+        np.zeros((len(loop.units), count)),
+    )
+    rays[:2] = np.array([np.cos(angles), np.sin(angles)])[: len(rays)]
+    rays *= loop.units[:, None]
+    high = RADII[np.argmax(loop.value(loop.phi, rays[:, :, None] * RADII) >= level, axis=1)]
+    low = high / 2
+    for _ in range(12):
+        inside = loop.value(loop.phi, rays * (middle := (low + high) / 2)) < level
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    return rays * low
+
+
+@lru_cache(maxsize=1)
+def simulate(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Trajectory]:
+    """At the two opposite corners of the ranges."""
+    if not (
+        result.value_function
+        and result.control_law
+        and result.attraction
+        and result.attraction.level > 0
+    ):
+        return []
+    loop = ClosedLoop(problem, result.value_function, result.control_law)
+    linear = {
+        u: {x: v for x, v in terms.items() if x in problem.states} for u, terms in loop.law.items()
+    }
+    corners = problem.corners()
+    return [
+        _trajectory(closed, name, q, start)
+        for start in edge(loop, result.attraction.level, STARTS).T
+        for q in corners[:: max(1, len(corners) - 1)]
+        for name, closed in (("series", loop), ("linear", replace(loop, law=linear)))
+    ]
+
+
+def _trajectory(loop: ClosedLoop, name: str, q: dict[str, float], start: RealArray) -> Trajectory:
+    from scipy.integrate import solve_ivp
+
+    size, bound = np.linalg.norm(start / loop.units), float(loop.value(loop.phi, start))
+
+    def motion(_: float, state: RealArray) -> RealArray:
+        x = state[:-1]
+        if not np.linalg.norm(x / loop.units) < ESCAPE * size:
+            return 0 * state
+        u = loop.controls(x)
+        return np.append(loop.rates(x, u, q), loop.running_cost(x, u))
+
+    near = 1e-6 * size * np.diag(loop.units)
+    slowest = -np.linalg.eigvals(
+        loop.rates(near, loop.controls(near), q) / np.diag(near)
+    ).real.max()
+    scales = 1e-6 * np.append(size * loop.units, bound)
+    path = solve_ivp(
+        motion, (0, TIME_CONSTANTS / slowest), np.append(start, 0), rtol=1e-5, atol=scales
+    ).y
+    returned = np.linalg.norm(path[:-1, -1] / loop.units) < size
+    return Trajectory(name, q, path[:-1], float(path[-1, -1]) if returned else np.inf, bound)

@@ -1,0 +1,108 @@
+import csv
+from dataclasses import replace
+
+import mpmath
+import numpy as np
+import pytest
+
+from robustctl.methods.guaranteed_cost.check import check
+from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop
+from robustctl.methods.guaranteed_cost.result import Region
+from robustctl.methods.guaranteed_cost.solve import solve
+from robustctl.methods.outcome import Effort, Status
+from robustctl.systems.expression import FUNCTIONS
+from robustctl.systems.series import SeriesSpace, call
+from tests.running import PROBLEMS, problem_of, refusal, saved, solved
+
+METHOD = "guaranteed-cost"
+OSCILLATOR, GLAD, PENDULUM = (
+    PROBLEMS / METHOD / f"{name}.yaml"
+    for name in ("example-3-nonlinear", "example-4-nonlinear", "pendulum")
+)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_series_match_mpmath(name):
+    space = SeriesSpace(1, 5)
+    series = call(name, space.monomial(0, 0.7) + space.monomial(1))
+    assert series.values == pytest.approx(
+        [float(c) for c in mpmath.taylor(getattr(mpmath, name), 0.7, 5)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("bound", "published"),
+    [
+        ("matched", [4.9491, 0.16600, 0.40661, -0.09034]),
+        ("general", [5.1602, 1.4458, 1.8585, -0.14223]),
+    ],
+)
+def test_the_published_oscillator(bound, published):
+    result = solved(METHOD, OSCILLATOR, f"bound={bound}")
+    phi, u = result["value_function"], result["control_law"]["u"]
+    assert [phi["x1^2"], phi["x1^6"], phi["x1^4*x2^2"], u["x1*x2^4"]] == pytest.approx(
+        published, rel=1e-4
+    )
+
+
+def test_glads_region_is_proven_and_nothing_larger_passes():
+    problem = problem_of(METHOD, GLAD)
+    result = solve(problem, Effort()).result
+    assert result.value_function["x1^4"] == pytest.approx(8.71474, rel=1e-5)
+    assert result.attraction.proven
+    assert 0.95 * 9.398 < result.attraction.level < 9.398
+    for change, passes in (
+        ({}, True),
+        ({"attraction": Region(9.45, True)}, False),
+        ({"control_law": {"u": result.control_law["u"] | {"x1^3": 5.0}}}, False),
+        ({"cost_region": Region(50.0, False)}, False),
+    ):
+        assert all(c.passed for c in check(problem, replace(result, **change), Status.OK)) is passes
+
+
+def test_three_states_with_a_state_dependent_input_are_proven_within_five_percent():
+    plant = {
+        "states": ["a", "b", "c"],
+        "inputs": ["u"],
+        "dynamics": ["b + q*a^2", "c - a*b", "-c + (1 + 0.2*a)*u"],
+    }
+    problem = problem_of(METHOD, {"parameters": {"q": {"range": [0, 1]}}, "plant": plant})
+    result = solve(problem, Effort()).result
+    best = ClosedLoop(problem, result.value_function, result.control_law).sampled_level(7)
+    assert result.attraction.proven
+    assert 0.95 * best < result.attraction.level < best
+
+
+def test_a_certain_plant_gives_the_optimal_law():
+    # For dx/dt = x^2 + u and the cost x^2 + u^2, u = -x^2 - x sqrt(1 + x^2).
+    keys = {"plant": {"states": ["x"], "inputs": ["u"], "dynamics": ["x^2 + u"]}, "degree": 6}
+    law = solved(METHOD, keys)["control_law"]["u"]
+    assert [law[key] for key in ("x", "x^2", "x^3", "x^5")] == pytest.approx([-1, -1, -0.5, 0.125])
+
+
+def test_the_pendulum_is_sampled_says_so_and_returns_in_simulation(tmp_path):
+    document = saved(METHOD, PENDULUM, tmp_path)
+    assert (document["result"]["bound"], document["result"]["attraction"]["proven"]) == (
+        "matched",
+        False,
+    )
+    assert "no proof" in document["message"]
+    runs = csv.DictReader((tmp_path / "simulation.csv").read_text().splitlines())
+    costs = [float(run["cost"]) for run in runs if run["law"] == "series"]
+    assert len(costs) == 12
+    assert np.isfinite(costs).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ("plant.dynamics.0=x2 + q*cos(x1)", "not an equilibrium: this is -1 there"),
+        ("plant.dynamics.1=u^2", "affine in the inputs"),
+        ("plant.dynamics.1=u + sqrt(x1)", "not analytic"),
+        ("cost.state=-x1^2", "semidefinite"),
+        ("bound=matched", "use general"),
+        ("bound=lmi", "linear plant"),
+    ],
+)
+def test_refusals(change, words):
+    assert words in refusal(METHOD, GLAD, change)
