@@ -12,12 +12,12 @@ from robustctl.systems.lyapunov import LyapunovSolver
 from robustctl.systems.riccati import solve_riccati_general
 
 MAX_STEPS = 257
-NEWTON_AFTER = (1, 4, 16, 64, 256)
+NEWTON_AFTER = (0, 1, 4, 16, 64, 256)
 NEWTON_STEPS = 15
 CONVERGED = 1e-9  # a relative step; the error after Newton's step is about its square
 STALLED = 1e-5  # a step this small that no longer shrinks is rounding noise
 DIVERGED = 1e24  # growth of tr P, which may start from no more than the margin on Q
-KRYLOV_TOLERANCE = 1e-8
+KRYLOV_TOLERANCE = 1e-3  # Newton corrects what each solve leaves
 KRYLOV_STEPS = 60
 
 
