@@ -90,6 +90,8 @@ def _claims(
     problem: LoopshapeProblem, data: list[Sampled], x: np.ndarray, found: LoopshapeResult
 ) -> list[Check]:
     stable = found.stable is True and all(each.status is Status.OK for each in found.families)
+    # With a radius, S is infinite at a sample where some plant within it reaches -1.
+    stable = stable and bool(np.isfinite((found.peaks or {})["S"]))
     checks = [Check("stability", stable, "the closed loop must have no unstable pole")]
     for bound in problem.bounds:
         peak = (found.weighted_peaks or {})[bound.name]

@@ -1,6 +1,6 @@
 """From a problem to parameters: one convex solve about the desired loop, or an iteration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -96,7 +96,8 @@ def _solved(
         return Design(data, Search(best.x, feasible=True), best.x)
     constraints = build_constraints(problem, data, references(problem, data, best.x), envelope)
     nearest = minimise(Fit(best.x, np.diag(np.abs(best.x) + 1e-300)), constraints, effort)
-    return Design(data, nearest if nearest.feasible else replace(nearest, x=best.x), best.x)
+    usable = nearest.feasible and all_stable(problem, problem.basis.controller(nearest.x).negative)
+    return Design(data, nearest if usable else Search(best.x, conflicts=nearest.conflicts), best.x)
 
 
 def _violated(
