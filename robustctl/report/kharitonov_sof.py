@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from robustctl.methods.kharitonov_sof.interval import IntervalPlant
-from robustctl.methods.kharitonov_sof.problem import SofProblem, Structure
-from robustctl.methods.kharitonov_sof.result import SofResult
+from robustctl.methods.kharitonov_sof.parametric import ParametricPlant
+from robustctl.methods.kharitonov_sof.problem import SofProblem
+from robustctl.methods.kharitonov_sof.result import Guarantee, SofResult, as_solved
+from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.report.content import Section, Table
 from robustctl.report.formats import at_least, at_most, controller_section, matrix, number, roots
 from robustctl.systems.interconnect import Controller
@@ -15,19 +17,19 @@ _MOST_POLES_SHOWN = 4
 
 
 def describe(problem: SofProblem, result: SofResult) -> list[Section]:
+    problem = as_solved(problem, result)
     if result.controller is None:
-        formulas = ["u = K y    (positive feedback)", *matrix("K", result.gain)]
-        if problem.structure is Structure.PI:
-            formulas[0] = "u = K [y; integral of y]    (positive feedback)"
-        advice = (
-            "Try another `seed`, more measurements or, for an interval plant, less `expansion`."
-        )
+        formulas = [
+            f"u = K [{'; '.join(problem.structure.terms)}]    (positive feedback)",
+            *matrix("K", result.gain),
+        ]
+        advice = "Try a richer `structure`, more measurements, less `expansion`, or another `seed`."
         return [
             Section("Best attempt (not stabilising: do not use it)", formulas),
             Section("Guarantee", notes=["None.", advice]),
         ]
     law = _law(problem, result, result.controller)
-    return [law, _performance(result), _guarantee(problem)]
+    return [law, _performance(problem, result), _guarantee(problem, result)]
 
 
 def tables(problem: SofProblem, result: SofResult) -> list[Table]:
@@ -35,33 +37,45 @@ def tables(problem: SofProblem, result: SofResult) -> list[Table]:
         return []
     poles = np.concatenate([loop.poles for loop in result.plants])
     owners = [loop.name for loop in result.plants for _ in loop.poles]
-    return [Table("poles", {"plant": owners, "re": poles.real, "im": poles.imag})]
+    costs = [loop.cost for loop in result.plants for _ in loop.poles]
+    return [Table("poles", {"plant": owners, "cost": costs, "re": poles.real, "im": poles.imag})]
 
 
 def _law(problem: SofProblem, result: SofResult, controller: Controller) -> Section:
     section = controller_section(controller)
-    if problem.structure is Structure.STATIC:
+    if problem.structure is not Structure.PI:
         return section
     Kp, Ki = np.hsplit(result.gain, 2)
     law = "u = Kp y + Ki * integral of y    (positive feedback)"
     return replace(section, formulas=[law, *matrix("Kp", Kp), *matrix("Ki", Ki)])
 
 
-def _performance(result: SofResult) -> Section:
+def _performance(problem: SofProblem, result: SofResult) -> Section:
     loops = result.plants
-    summed = ", summed over the plants below" if len(loops) > 1 else ""
+    summed = f", {'the worst of' if problem.worst else 'summed over'} the plants below" * (
+        len(loops) > 1
+    )
     verdict = "stationary" if result.stationary else "not stationary"
     figures = [
         ("cost", f"{number(result.cost)} (tr P{summed})"),
         ("optimality residual", f"{result.optimality_residual:.2g} ({verdict})"),
-        ("slowest decay", f"{number(-result.abscissa)} 1/s"),
+        ("largest |z|", number(1 + result.abscissa))
+        if problem.law.dt
+        else ("slowest decay", f"{number(-result.abscissa)} 1/s"),
     ]
+    if result.regulator_cost is not None:
+        figures.append(
+            ("floor", f"{number(result.regulator_cost)} (full-state LQR for each plant)")
+        )
+    if result.stabilizing_gains:
+        spans = (f"{at_most(low)} < K < {at_least(high)}" for low, high in result.stabilizing_gains)
+        figures.append(("stabilising gains", ", or ".join(spans)))
     table = Table(
         "plants",
         {
             "plant": [loop.name for loop in loops],
             "cost": [loop.cost for loop in loops],
-            "slowest closed-loop poles (rad/s)": [
+            "slowest closed-loop poles": [
                 roots(loop.poles[loop.poles.imag >= 0][:_MOST_POLES_SHOWN]) for loop in loops
             ],
         },
@@ -69,15 +83,22 @@ def _performance(result: SofResult) -> Section:
     return Section("Performance", figures=figures, table=table)
 
 
-def _guarantee(problem: SofProblem) -> Section:
+def _guarantee(problem: SofProblem, result: SofResult) -> Section:
     optimum = "The search is local: a cheaper gain may exist elsewhere."
-    if (family := problem.family) is None:
-        scope = "The loop is stable for this model as written; no uncertainty is covered."
+    if result.stabilizing_gains:
+        optimum = "The search scanned every interval of stabilising gains."
+    if (family := problem.family) is None or result.guarantee is Guarantee.MODELS:
+        scope = (
+            "The loop is stable for the listed models as written; no uncertainty is covered, "
+            "nor any plant between them."
+        )
         return Section("Guarantee", notes=[scope, optimum])
+    grounds = "of the monic denominator's coefficients within these ranges, by Kharitonov's theorem"
+    if isinstance(family, ParametricPlant):
+        grounds = "of the parameters within these ranges, as margin proves"
     scope = (
-        "The loop is stable for every constant choice of the monic denominator's coefficients "
-        "within these ranges, by Kharitonov's theorem. The cost and the decay are those of the "
-        "four Kharitonov plants; they are not bounds for the plants between them."
+        f"The loop is stable for every constant choice {grounds}. The cost and the decay are those "
+        "of the listed plants; they are not bounds for the plants between them."
     )
     notes = [scope, optimum]
     if problem.expansion != 1:
@@ -86,8 +107,12 @@ def _guarantee(problem: SofProblem) -> Section:
     return Section("Guarantee", figures=_ranges(family), notes=notes)
 
 
-def _ranges(family: IntervalPlant) -> list[tuple[str, str]]:
+def _ranges(family: IntervalPlant | ParametricPlant) -> list[tuple[str, str]]:
     """Rounded inwards, so that the printed ranges are covered too."""
+    if isinstance(family, ParametricPlant):
+        return [
+            (name, f"{at_most(q.low)} to {at_least(q.high)}") for name, q in family.ranges.items()
+        ]
     return [
         (
             f"coefficient of s^{power}",

@@ -1,52 +1,92 @@
 """The keys of a kharitonov-sof problem."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
-from pydantic import model_validator
+from pydantic import Field
 
-from robustctl.errors import ProblemError, under
-from robustctl.methods.kharitonov_sof.problem import SofProblem, Structure
-from robustctl.methods.kharitonov_sof.recognise import recognise
-from robustctl.spec.matrices import CostSpec
+from robustctl.errors import Key, ProblemError, under
+from robustctl.methods.cost import require_weight
+from robustctl.methods.kharitonov_sof.interval import IntervalPlant
+from robustctl.methods.kharitonov_sof.parametric import ParametricPlant
+from robustctl.methods.kharitonov_sof.problem import SofProblem
+from robustctl.methods.kharitonov_sof.recognise import fixed_plant, interval_plant
+from robustctl.methods.kharitonov_sof.structure import Structure
+from robustctl.spec.matrices import CostSpec, Matrix, constant_matrix, square_matrix
 from robustctl.spec.models import ModelSpec
 from robustctl.spec.problem import ProblemSpec
-from robustctl.spec.schema import Keyword, NonNegative
+from robustctl.spec.schema import Keyword, NonNegative, Positive
 from robustctl.spec.scope import Scope
 from robustctl.systems.model import Model, TransferForm
-
-_UNSUPPORTED = {
-    "plants": "design for a list of plants is not supported; give one `plant`",
-    "maximize": "maximising the expansion is not supported; try values of `expansion` instead",
-}
+from robustctl.systems.statespace import StateSpace
 
 
 class Schema(ProblemSpec):
-    plant: ModelSpec
+    plant: ModelSpec | None = None
+    plants: Annotated[list[ModelSpec], Field(min_length=1)] | None = None
     cost: CostSpec = CostSpec()
     structure: Annotated[Structure, Keyword] = Structure.STATIC
+    pole: Positive | None = None
     expansion: NonNegative = 1.0
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unsupported(cls, data: Any) -> Any:
-        for key, cause in _UNSUPPORTED.items():
-            if key in data:
-                raise ProblemError(cause, key)
-        return data
+    maximize: Annotated[Literal["expansion"], Keyword] | None = None
+    pattern: Matrix | None = None
+    decay: NonNegative = 0.0
+    covariance: Matrix | None = None
+    start: Matrix | None = None
+    combine: Annotated[Literal["sum", "worst"], Keyword] = "sum"
 
     def build(self, scope: Scope) -> SofProblem:
-        model = self.plant.build(scope, "plant")
+        if (self.plant is None) == (self.plants is None):
+            raise ProblemError("give one plant, or a list of plants", "plant")
+        if (self.pole is None) == (self.structure in (Structure.FIRST_ORDER, Structure.PID)):
+            raise ProblemError(
+                "first-order and pid need this fixed pole, and the others take none", "pole"
+            )
+        written: dict[Key, ModelSpec] = {("plant",): self.plant} if self.plant else {}
+        written |= {("plants", k): spec for k, spec in enumerate(self.plants or ())}
+        models = {key: spec.build(scope, *key) for key, spec in written.items()}
+        fixed = _alike(models)
+        states = fixed[0].order + (len(self.structure.terms) - 1) * fixed[0].outputs
+        model = next(iter(models.values()))
         with under("plant"):
-            plant = recognise(model)
-        states = plant.order + self.structure.integrators(plant.outputs)
-        cost = self.cost.build(scope, states, plant.inputs)
-        remarks = tuple(self._remarks(scope, model))
-        return SofProblem(plant, cost, self.structure, self.expansion, remarks)
+            plant = self._family(model) if _is_ranged(model) else fixed
+        with under("pattern"):
+            free = None if self.pattern is None else constant_matrix(self.pattern, scope) != 0
+        with under("start"):
+            start = None if self.start is None else constant_matrix(self.start, scope)
+        covariance = None
+        if self.covariance is not None:
+            with under("covariance"):
+                covariance = square_matrix(self.covariance, scope, states, "state")
+            require_weight(covariance, "covariance", definite=True)
+        return SofProblem(
+            plant,
+            self.cost.build(scope, states, fixed[0].inputs),
+            self.structure,
+            self.expansion,
+            tuple(self._remarks(scope, model)),
+            pole=self.pole or 0.0,
+            decay=self.decay,
+            worst=self.combine == "worst",
+            maximize=bool(self.maximize),
+            covariance=covariance,
+            free=free,
+            start=start,
+        )
+
+    def _family(self, model: Model) -> IntervalPlant | ParametricPlant:
+        if isinstance(model.form, TransferForm) and model.form.shape != (1, 1):
+            raise ProblemError(
+                "an uncertain plant with several inputs or outputs must be written as matrices"
+            )
+        found = interval_plant(model)
+        if found and self.structure is Structure.PI and not found.D.any():
+            return found
+        return found if found and self.structure is Structure.STATIC else ParametricPlant(model)
 
     def _remarks(self, scope: Scope, model: Model) -> Iterator[str]:
         for name, parameter in scope.parameters.items():
-            if parameter not in model.parameters:
+            if self.plant and parameter not in model.parameters:
                 yield f"The parameter {name} does not appear in the plant, and has no effect."
         if self.expansion < 1:
             yield "With an expansion below 1, the design covers only part of the declared ranges."
@@ -55,3 +95,22 @@ class Schema(ProblemSpec):
                 "Q weights the states of a realisation that robustctl chose for this transfer "
                 "matrix; write the plant as A, B and C to choose them yourself."
             )
+
+
+def _is_ranged(model: Model) -> bool:
+    return any(p.range and p.range.half_width for p in model.parameters)
+
+
+def _alike(models: dict[Key, Model]) -> tuple[StateSpace, ...]:
+    """The plants at their nominal values, which one gain and one Q must fit."""
+    plants = []
+    for key, model in models.items():
+        with under(*key):
+            plants.append(fixed_plant(model))
+            if key[0] == "plants" and _is_ranged(model):
+                raise ProblemError("a listed plant cannot have ranges; give a family as `plant`")
+            if len({(G.order, G.D.shape, G.dt) for G in plants}) > 1:
+                raise ProblemError(
+                    "its states, inputs, outputs or sample time differ from the first's"
+                )
+    return tuple(plants)

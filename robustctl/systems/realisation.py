@@ -38,7 +38,7 @@ def realise(
     hidden: list[_Entry] = []
     for row, column in np.ndindex(D.shape):
         num, den = entries[row][column]
-        quotient, remainder = _divide(_trimmed(num), den)
+        quotient, remainder = divide(_trimmed(num), den)
         if len(quotient) > 1:
             raise ProblemError(
                 f"it is improper (numerator of degree {len(num) - 1} over denominator of degree "
@@ -46,7 +46,7 @@ def realise(
             )
         D[row, column] = quotient[0] if quotient else 0
         common = _gcd(den, remainder) if D.size > 1 else [Fraction(1)]
-        visible.append(_Entry(row, column, _divide(remainder, common)[0], _divide(den, common)[0]))
+        visible.append(_Entry(row, column, divide(remainder, common)[0], divide(den, common)[0]))
         hidden.append(_Entry(row, column, [], common))
 
     parts = [_minimal(group, D.shape) for group in _sharing_poles(visible)]
@@ -61,10 +61,10 @@ def over_common_denominator(
     """Rows of numerator coefficients for proper ratios, and their least common denominator."""
     common = [Fraction(1)]
     for _, den in ratios:
-        common = list(np.convolve(np.array(common), np.array(_divide(den, _gcd(common, den))[0])))
+        common = list(np.convolve(np.array(common), np.array(divide(den, _gcd(common, den))[0])))
     rows = np.full((len(ratios), len(common)), Fraction(0), dtype=object)
     for row, (num, den) in zip(rows, ratios, strict=True):
-        product = np.convolve(np.array(_trimmed(num) or num[:1]), np.array(_divide(common, den)[0]))
+        product = np.convolve(np.array(_trimmed(num) or num[:1]), np.array(divide(common, den)[0]))
         row[len(row) - len(product) :] = product
     return rows, common
 
@@ -73,7 +73,7 @@ def _trimmed(polynomial: Coefficients) -> Coefficients:
     return next((polynomial[i:] for i, value in enumerate(polynomial) if value), [])
 
 
-def _divide(top: Coefficients, bottom: Coefficients) -> tuple[Coefficients, Coefficients]:
+def divide(top: Coefficients, bottom: Coefficients) -> tuple[Coefficients, Coefficients]:
     quotient: Coefficients = []
     remainder = list(top)
     for _ in range(len(top) - len(bottom) + 1):
@@ -85,7 +85,7 @@ def _divide(top: Coefficients, bottom: Coefficients) -> tuple[Coefficients, Coef
 
 def _gcd(first: Coefficients, second: Coefficients) -> Coefficients:
     while second:
-        first, second = [value / second[0] for value in second], _divide(first, second)[1]
+        first, second = [value / second[0] for value in second], divide(first, second)[1]
     return [value / first[0] for value in first]
 
 

@@ -9,10 +9,11 @@ import pytest
 from robustctl.methods.cost import QuadraticCost
 from robustctl.methods.kharitonov_sof.check import check
 from robustctl.methods.kharitonov_sof.interval import IntervalPlant
-from robustctl.methods.kharitonov_sof.problem import SofProblem, Structure
+from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.proof import family_is_stable, is_hurwitz
 from robustctl.methods.kharitonov_sof.result import Guarantee
 from robustctl.methods.kharitonov_sof.solve import solve
+from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.methods.outcome import Effort, Status
 
 # s^3 + [2, 3] s^2 + [2, 4] s + [-1, 1] - K is stable throughout just for -3 < K < -1.
@@ -32,7 +33,7 @@ def confirmed(result, status=Status.OK, problem=PROBLEM):
 
 def with_gain(value):
     gain = np.array([[value]])
-    return {"gain": gain, "controller": Structure.STATIC.controller(gain)}
+    return {"gain": gain, "controller": PROBLEM.law.controller(gain)}
 
 
 @pytest.mark.parametrize("K", [-3.0, -3 + 1e-15, -1 - 1e-15, -1.0, 0.0])

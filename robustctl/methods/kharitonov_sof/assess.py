@@ -1,29 +1,26 @@
 """What a given gain achieves, from verified Lyapunov solutions and with no optimiser."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from robustctl.methods.kharitonov_sof.objective import variance_inverse
+from robustctl.errors import NumericalError
+from robustctl.methods.kharitonov_sof.objective import Point
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import ClosedLoop
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.lyapunov import solve_lyapunov
-from robustctl.systems.stability import poles
+from robustctl.systems.riccati import solve_riccati
+from robustctl.systems.stability import boundary_excess, poles
 
 
 @dataclass(frozen=True)
 class Assessment:
     loops: tuple[ClosedLoop, ...]
+    cost: float
+    abscissa: float
     residual: float
-
-    @property
-    def cost(self) -> float:
-        return sum(loop.cost for loop in self.loops)
-
-    @property
-    def abscissa(self) -> float:
-        return max(float(loop.poles.real.max()) for loop in self.loops)
 
 
 def assess(problem: SofProblem, K: RealArray) -> Assessment:
@@ -33,16 +30,31 @@ def assess(problem: SofProblem, K: RealArray) -> Assessment:
     The residual does not depend on the units of u and y. NumericalError unless every loop is
     stable.
     """
-    Q, R = problem.cost.Q, problem.cost.R
-    loops, G, Y = [], np.zeros(K.shape), np.zeros((K.shape[1], K.shape[1]))
+    Q, R, objective = problem.cost.Q, problem.cost.R, problem.objective()
+    loops, G, Y = [], [], []
     for name, plant in problem.design_plants().items():
         feedback = np.linalg.solve(np.eye(len(K)) - K @ plant.D, K) @ plant.C
         A = plant.A + plant.B @ feedback
-        P = solve_lyapunov(A, Q + feedback.T @ R @ feedback)
-        X = solve_lyapunov(A.T, np.eye(len(A)))
-        G += (R @ feedback + plant.B.T @ P) @ X @ plant.C.T
-        Y += plant.C @ X @ plant.C.T
-        loops.append(ClosedLoop(name, float(P.trace()), np.sort(poles(A))[::-1]))
-    saving = abs(np.vdot(np.linalg.solve(R, G), G @ variance_inverse(Y)))
-    cost = sum(loop.cost for loop in loops)
-    return Assessment(tuple(loops), float(np.sqrt(saving / cost)) if cost else 0.0)
+        P = solve_lyapunov(A, Q + feedback.T @ R @ feedback, plant.dt)
+        X = solve_lyapunov(A.T, objective.initial, plant.dt)
+        G.append((R @ feedback + plant.B.T @ (P @ A if plant.dt else P)) @ X @ plant.C.T)
+        Y.append(plant.C @ X @ plant.C.T)
+        found = np.array([problem.unshifted(pole) for pole in poles(A)])
+        slowest_first = found[np.lexsort((-found.imag, -boundary_excess(found, plant.dt)))]
+        loops.append(ClosedLoop(name, float(np.vdot(P, objective.initial)), slowest_first))
+    costs = [loop.cost for loop in loops]
+    point: Point = objective.combined(K, costs, [2 * each for each in G], Y)
+    saving = abs(point.gradient.ravel() @ objective.metric(point) @ point.gradient.ravel()) / 2
+    abscissa = max(float(boundary_excess(loop.poles, problem.law.dt).max()) for loop in loops)
+    residual = float(np.sqrt(saving / point.cost)) if point.cost else 0.0
+    return Assessment(tuple(loops), max(costs) if problem.worst else sum(costs), abscissa, residual)
+
+
+def regulator_cost(problem: SofProblem) -> float | None:
+    """The floor: the same cost with each plant under its own full-state regulator."""
+    objective, weights = problem.objective(), problem.cost
+    with suppress(NumericalError):
+        solutions = (solve_riccati(G.A, G.B, weights.Q, weights.R, G.dt) for G in objective.plants)
+        costs = [float(np.vdot(P, objective.initial)) for P in solutions]
+        return max(costs) if problem.worst else sum(costs)
+    return None

@@ -46,10 +46,6 @@ class IntervalPlant:
     def inputs(self) -> int:
         return self.D.shape[1]
 
-    @property
-    def outputs(self) -> int:
-        return self.D.shape[0]
-
     def expanded(self, factor: float) -> "IntervalPlant":
         """The same plant with every interval `factor` times as wide, about its centre."""
         growth = (exact(factor) - 1) / 2

@@ -1,106 +1,123 @@
 """The design problem, and its statement as static feedback around a list of plants."""
 
-from dataclasses import dataclass
-from enum import StrEnum
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robustctl.errors import ProblemError
 from robustctl.methods.cost import QuadraticCost
 from robustctl.methods.kharitonov_sof.interval import IntervalPlant
+from robustctl.methods.kharitonov_sof.objective import Objective
+from robustctl.methods.kharitonov_sof.parametric import ParametricPlant, Point
+from robustctl.methods.kharitonov_sof.structure import Law, Structure
 from robustctl.systems.arrays import RealArray
-from robustctl.systems.interconnect import Controller
 from robustctl.systems.statespace import StateSpace
 
 # BFGS keeps a dense matrix with the square of this many entries.
 MAX_GAINS = 2500
 
-
-class Structure(StrEnum):
-    """u = K y, or u = Kp y + Ki * integral of y with the gain K = [Kp, Ki]."""
-
-    STATIC = "static"
-    PI = "pi"
-
-    def integrators(self, outputs: int) -> int:
-        return outputs if self is Structure.PI else 0
-
-    def augmented(self, plant: StateSpace) -> StateSpace:
-        """The plant on which the gain is static. Integrators lead the state and follow y."""
-        if self is Structure.STATIC:
-            return plant
-        n, p = plant.order, plant.outputs
-        A = np.hstack([np.zeros((p + n, p)), np.vstack([plant.C, plant.A])])
-        C = np.vstack([A[:p], np.eye(p, p + n)])
-        D = np.vstack([plant.D, np.zeros_like(plant.D)])
-        return StateSpace(A, np.vstack([plant.D, plant.B]), C, D)
-
-    def controller(self, gain: RealArray) -> Controller:
-        if self is Structure.STATIC:
-            return Controller(StateSpace.static(gain), "positive")
-        Kp, Ki = np.hsplit(gain, 2)
-        p = Kp.shape[1]
-        return Controller(StateSpace(np.zeros((p, p)), np.eye(p), Ki, Kp), "positive")
+Plants = IntervalPlant | ParametricPlant | tuple[StateSpace, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class SofProblem:
-    """Minimise the sum over `design_plants` of the expected cost, for E x(0) x(0)' = I.
+    """Minimise the sum, or the `worst`, of the expected costs of `design_plants`.
 
-    `remarks` are warnings about the way the problem was written.
+    E x(0) x(0)' is `covariance`, or I. Only the `free` entries of the gain may differ from zero.
+    `added` are further members of a parametric plant to design for. `remarks` are warnings about
+    the way the problem was written.
     """
 
-    plant: IntervalPlant | StateSpace
+    plant: Plants
     cost: QuadraticCost
     structure: Structure = Structure.STATIC
     expansion: float = 1.0
     remarks: tuple[str, ...] = ()
+    pole: float = 0.0
+    decay: float = 0.0
+    worst: bool = False
+    maximize: bool = False
+    covariance: RealArray | None = None
+    free: NDArray[np.bool_] | None = None
+    start: RealArray | None = None
+    added: tuple[Point, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.structure is Structure.PI:
-            _require_integrable(self.plant)
-        if self.expansion != 1 and self.family is None:
-            raise ProblemError("the plant has no intervals or ranges to expand", "expansion")
+        first = next(iter(self.members.values()))
+        if "y/s" in self.structure.terms:
+            _require_integrable(first)
+        if self.family is None and (self.expansion != 1 or self.maximize):
+            key = "maximize" if self.maximize else "expansion"
+            raise ProblemError("the plant has no intervals or ranges to expand", key)
         if (count := self.gain_shape[0] * self.gain_shape[1]) > MAX_GAINS:
             raise ProblemError(
                 f"the gain has {count} entries, above the limit of {MAX_GAINS}", "plant"
             )
+        for key, M in (("pattern", self.free), ("start", self.start)):
+            if M is not None and M.shape != self.gain_shape:
+                raise ProblemError(
+                    "expected {} x {} entries, like the gain".format(*self.gain_shape), key
+                )
+        if self.free is not None and (first.D.any() or not self.free.any()):
+            raise ProblemError("a pattern needs a free entry, and a plant with D = 0", "pattern")
+        if any(not np.array_equal(first.D, other.D) for other in self.members.values()):
+            raise ProblemError("the plants must share one feedthrough D; add a sensor lag", "plant")
+
+    @property
+    def law(self) -> Law:
+        first = next(iter(self.members.values()))
+        return Law(self.structure, self.pole, first.outputs, first.dt)
 
     @property
     def gain_shape(self) -> tuple[int, int]:
-        outputs = self.plant.outputs
-        return self.plant.inputs, outputs + self.structure.integrators(outputs)
+        return next(iter(self.members.values())).inputs, self.law.filters.outputs
 
     @property
-    def family(self) -> IntervalPlant | None:
-        """The interval plant after expansion: what a guarantee covers."""
-        if isinstance(self.plant, IntervalPlant):
-            return self.plant.expanded(self.expansion)
-        return None
+    def family(self) -> IntervalPlant | ParametricPlant | None:
+        """The uncertain plant after expansion: what a guarantee covers."""
+        return None if isinstance(self.plant, tuple) else self.plant.expanded(self.expansion)
+
+    @cached_property
+    def members(self) -> dict[str, StateSpace]:
+        if isinstance(self.plant, tuple):
+            several = len(self.plant) > 1
+            return {f"plant {k}" if several else "plant": G for k, G in enumerate(self.plant, 1)}
+        family = self.plant.expanded(self.expansion)
+        if isinstance(family, IntervalPlant):
+            return family.vertices()
+        points = family.points() | {f"witness {k}": q for k, q in enumerate(self.added, 1)}
+        return {name: family.member(point) for name, point in points.items()}
 
     def design_plants(self) -> dict[str, StateSpace]:
-        """The plants whose costs are summed, by name, with any integrators."""
-        if isinstance(self.plant, StateSpace):
-            plants = {"plant": self.plant}
-        else:
-            plants = self.plant.expanded(self.expansion).vertices()
-        return {name: self.structure.augmented(plant) for name, plant in plants.items()}
+        """The members with the law's filters, sped up so that stability means the decay rate."""
+        law, plants = self.law, {}
+        for name, member in self.members.items():
+            G = law.augmented(member)
+            if G.dt:
+                growth = np.exp(self.decay * G.dt)
+                plants[name] = replace(G, A=growth * G.A, B=growth * G.B)
+            else:
+                plants[name] = replace(G, A=G.A + self.decay * np.eye(G.order))
+        return plants
+
+    def unshifted(self, pole: complex) -> complex:
+        """The true pole for one of a design plant's loop."""
+        dt = self.law.dt if self.decay else None
+        return complex(pole * np.exp(-self.decay * dt) if dt else pole - self.decay)
+
+    def objective(self) -> Objective:
+        plants = tuple(self.design_plants().values())
+        return Objective(plants, self.cost, 0.0, self.covariance, self.free, self.worst)
 
 
-def _require_integrable(plant: IntervalPlant | StateSpace) -> None:
-    uncertain = isinstance(plant, IntervalPlant)
-    if uncertain and plant.D.any():
-        raise ProblemError(
-            "with PI control, D ties the closed-loop coefficients together, so four plants would "
-            "not prove the family; remove D, or use a static gain",
-            "plant",
-            "D",
-        )
-    # All the inputs of a companion form act through one row.
-    independent = 1 if uncertain else plant.inputs
+def _require_integrable(plant: StateSpace) -> None:
+    independent = int(np.linalg.matrix_rank(np.vstack([plant.B, plant.D])))
     if plant.outputs > independent:
         raise ProblemError(
-            f"PI control integrates all {plant.outputs} outputs, but {independent} independent "
-            "input(s) cannot hold them all at zero; give a C with only the outputs to regulate",
+            f"integral control integrates all {plant.outputs} outputs, but {independent} "
+            "independent input(s) cannot hold them all at zero; give a C with only the outputs "
+            "to regulate",
             "structure",
         )

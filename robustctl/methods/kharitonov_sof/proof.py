@@ -7,7 +7,7 @@ from itertools import zip_longest
 import numpy as np
 
 from robustctl.methods.kharitonov_sof.interval import Ends, IntervalPlant, kharitonov
-from robustctl.methods.kharitonov_sof.problem import Structure
+from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.systems import precise
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.expression import exact

@@ -1,8 +1,10 @@
 """A designed gain, and what it does to each plant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from robustctl.methods.kharitonov_sof.problem import SofProblem
+from robustctl.methods.margin.audit import Audit
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.interconnect import Controller
 
@@ -37,3 +39,14 @@ class SofResult:
     stationary: bool
     abscissa: float
     plants: tuple[ClosedLoop, ...]
+    regulator_cost: float | None = None
+    stabilizing_gains: tuple[tuple[float, float], ...] | None = None
+    max_expansion: float | None = None
+    added: tuple[dict[str, float], ...] = ()
+    family: Audit | None = None
+
+
+def as_solved(problem: SofProblem, result: SofResult) -> SofProblem:
+    """The problem that a result answers: at the expansion it reached, with the plants it added."""
+    expansion = result.max_expansion if problem.maximize else None
+    return replace(problem, expansion=expansion or problem.expansion, added=result.added)

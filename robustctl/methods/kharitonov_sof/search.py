@@ -1,5 +1,6 @@
 """From nothing to a stabilising gain, and from several of those to the cheapest."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from robustctl.systems.arrays import RealArray
 
 STARTS = 5
 STARTS_WHILE_UNSTABLE = 10
+MOST_STARTS = 20
+_SAME_MINIMUM = 1.0005
 _FINAL_RESIDUAL, _FINAL_STEPS = 1e-8, 3000
 _SHIFTED_RESIDUAL, _SHIFTED_STEPS = 1e-2, 40
 _SHIFTS = 80
@@ -22,21 +25,29 @@ _CLEARLY_STABLE = 1e-3  # relative to the gap
 _START_DECADES = (-2.0, 0.5)
 
 
-def search(objective: Objective, effort: Effort) -> RealArray:
+def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()) -> RealArray:
     """The cheapest stabilising F found, or failing that the one with the least abscissa."""
     random = np.random.default_rng(effort.seed)
     speed = max(float(np.abs(np.linalg.eigvals(p.A)).max()) for p in objective.plants) or 1.0
-    reach = _reach(objective, speed)
+    free = True if objective.free is None else objective.free
+    reach = _reach(objective, speed) * free
     attempts: list[RealArray] = []
     optima: list[Point] = []
-    for index in range(STARTS_WHILE_UNSTABLE):
-        effort.progress(f"optimising from start {index + 1}")
-        size = 10 ** random.uniform(*_START_DECADES) if index else 0.0
-        start = size * reach * random.standard_normal(reach.shape)
+    for index in range(-len(given), MOST_STARTS):
+        effort.progress(f"optimising from start {len(attempts) + 1}")
+        size = 10 ** random.uniform(*_START_DECADES) if index > 0 else 0.0
+        start = (
+            given[index] * free if index < 0 else size * reach * random.standard_normal(reach.shape)
+        )
         attempts.append(_stabilised(objective, start, speed, effort))
         if point := objective.at(attempts[-1]):
             optima.append(descend(objective, point, _FINAL_RESIDUAL, _FINAL_STEPS, effort))
-        if effort.spent() or (optima and index + 1 >= STARTS):
+        costs = sorted(point.cost for point in optima)
+        # Where the two best starts disagree there are many minima, and more starts are worth it.
+        agreed = len(costs) > 1 and costs[1] <= _SAME_MINIMUM * costs[0]
+        if effort.spent() or index + 1 >= (
+            STARTS if agreed else MOST_STARTS if costs else STARTS_WHILE_UNSTABLE
+        ):
             break
     if optima:
         return min(optima, key=lambda point: point.cost).F
@@ -58,7 +69,7 @@ def _stabilised(objective: Objective, F: RealArray, speed: float, effort: Effort
     Q, R = objective.weights.Q, objective.weights.R
     # Only a mode that the cost can see is pushed.
     seen = np.diag(np.where(np.diag(Q) > 0, np.diag(Q), Q.max() or 1.0))
-    barrier = replace(objective, weights=QuadraticCost(seen, R))
+    barrier = replace(objective, weights=QuadraticCost(seen, R), worst=False)
     best = F
     least = abscissa = objective.abscissa(F)
     gap = _FIRST_GAP * max(speed, abscissa)

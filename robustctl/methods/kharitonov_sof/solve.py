@@ -1,45 +1,179 @@
 """Design the gain, and say what may be claimed for it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from robustctl.errors import NumericalError
-from robustctl.methods.kharitonov_sof.assess import assess
+from robustctl.errors import NumericalError, ProblemError
+from robustctl.methods.kharitonov_sof.assess import assess, regulator_cost
+from robustctl.methods.kharitonov_sof.gains import Gains, covers_family, stabilizing_gains
 from robustctl.methods.kharitonov_sof.objective import Objective
+from robustctl.methods.kharitonov_sof.obstacles import fixed_mode
+from robustctl.methods.kharitonov_sof.parametric import ParametricPlant
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import STATIONARY_RESIDUAL, Guarantee, SofResult
 from robustctl.methods.kharitonov_sof.search import search
+from robustctl.methods.margin.audit import audit
 from robustctl.methods.outcome import Effort, Outcome, Status
 from robustctl.systems.arrays import RealArray
 
 _NEARLY_MARGINAL = 1e-7  # the slowest decay, relative to the fastest pole
 
 
+MAX_WITNESSES = 12
+LARGEST_EXPANSION = 1024.0
+EXPANSION_TOLERANCE = 1e-3
+EXPANSION_STEPS = 30
+SCAN = 1 / (1 + np.geomspace(1e-6, 1e6, 97))  # shares of an interval, crowded towards both ends
+
+
 def solve(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
-    objective = Objective(tuple(problem.design_plants().values()), problem.cost)
-    F = search(objective, effort)
-    out_of_time = effort.spent()
-    D = objective.plants[0].D
-    gain = _around_feedthrough(F, D)
-    subject = "every plant of the interval family" if problem.family else "the plant"
+    return _widest(problem, effort) if problem.maximize else _whole_family(problem, effort)
+
+
+def _widest(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
+    """Bisection on the expansion. A failure without proof ends it low, never high."""
+    best, low, high, trial = None, 0.0, np.inf, problem.expansion or 1.0
+    for _ in range(EXPANSION_STEPS):
+        start = best.result.gain if best else problem.start
+        try:
+            outcome = _whole_family(replace(problem, expansion=trial, start=start), effort)
+            holds = outcome.status is Status.OK
+        except (NumericalError, ProblemError):
+            if best is None:
+                raise
+            holds = False  # The wider ranges reach a plant that has no model.
+        best, low, high = (outcome, trial, high) if holds else (best, low, trial)
+        closed = high - low <= EXPANSION_TOLERANCE * (low or 1)
+        if closed or low >= LARGEST_EXPANSION or effort.spent():
+            break
+        trial = min(2 * low, LARGEST_EXPANSION) if high == np.inf else (low + high) / 2
+    if best is None:
+        message = f"No gain was found at any expansion down to {high:.3g}."
+        return Outcome(
+            Status.INCONCLUSIVE,
+            message,
+            SofResult(
+                outcome.result.gain,
+                None,
+                Guarantee.NONE,
+                np.inf,
+                None,
+                False,
+                outcome.result.abscissa,
+                (),
+            ),
+        )
+    message = f"The largest expansion with a gain found is {low:.6g}. {best.message}"
+    warnings = best.warnings + (
+        ("This covers only part of the declared ranges.",) if low < 1 else ()
+    )
+    return Outcome(Status.OK, message, replace(best.result, max_expansion=low), warnings)
+
+
+def _whole_family(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
+    """Design for some members, have `margin` check them all, add its witness, and repeat."""
+    family = problem.family
+    for _ in range(MAX_WITNESSES):
+        outcome = _for_members(problem, effort)
+        controller = outcome.result.controller
+        if not isinstance(family, ParametricPlant) or controller is None:
+            return outcome
+        found = audit(family.model, controller, effort)
+        if found.status is Status.OK:
+            return replace(outcome, result=replace(outcome.result, family=found))
+        if found.witness is None or effort.spent():
+            break
+        point = {
+            n: float(np.clip(found.witness[n], q.low, q.high)) for n, q in family.ranges.items()
+        }
+        problem = replace(problem, added=(*problem.added, point), start=outcome.result.gain)
+    message = (
+        "The gain stabilises the listed plants, but is not shown to stabilise the whole family."
+    )
+    return Outcome(
+        Status.INCONCLUSIVE,
+        message,
+        replace(outcome.result, guarantee=Guarantee.MODELS),
+        outcome.warnings,
+    )
+
+
+def _for_members(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
+    objective, gains = problem.objective(), stabilizing_gains(problem)
+    subject = (
+        "every plant of the family"
+        if problem.family
+        else "every listed plant"
+        if len(objective.plants) > 1
+        else "the plant"
+    )
+    starts = [] if problem.start is None else [objective.state_gain(problem.start)]
+    F = (
+        np.zeros(problem.gain_shape)
+        if gains == ()
+        else search(objective, effort, starts + _scanned(objective, gains or ()))
+    )
+    out_of_time, D = effort.spent(), objective.plants[0].D
+    gain, shown = _around_feedthrough(F, D), gains if covers_family(problem) or not gains else None
     if objective.at(F) is None:
         abscissa = objective.abscissa(F)
+        attempt = SofResult(
+            gain,
+            None,
+            Guarantee.NONE,
+            np.inf,
+            None,
+            False,
+            abscissa,
+            (),
+            stabilizing_gains=shown,
+            added=problem.added,
+        )
+        if proof := fixed_mode(problem) or (gains == () and "the exact set of such gains is empty"):
+            return Outcome(
+                Status.FAILED,
+                f"No gain of this structure stabilises {subject}: {proof}.",
+                attempt,
+                problem.remarks,
+            )
         message = (
             f"No gain that stabilises {subject} was found{' in the time allowed' * out_of_time}; "
-            f"the best attempt leaves a pole with real part {abscissa:.4g}. "
+            f"the best attempt leaves a pole {abscissa:.4g} beyond the boundary. "
             "This does not prove that none exists."
         )
-        attempt = SofResult(gain, None, Guarantee.NONE, np.inf, None, False, abscissa, ())
         return Outcome(Status.INCONCLUSIVE, message, attempt, problem.remarks)
 
-    result = _design(problem, gain)
+    result = replace(_design(problem, gain), stabilizing_gains=shown)
     warnings = (*problem.remarks, *_cautions(result, D))
     message = f"The controller stabilises {subject}, at a cost of {result.cost:.7g}"
     if out_of_time:
         message += ", but time ran out before the search had finished."
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     return Outcome(Status.OK, f"{message}, the least found.", result, warnings)
+
+
+def _scanned(objective: Objective, gains: Gains) -> list[RealArray]:
+    """Each local minimum of a scan across every interval of stabilising gains."""
+    starts = []
+    for low, high in gains:
+        edge = next((end for end in (low, high) if np.isfinite(end)), 0.0)
+        steps = (abs(edge) or 1.0) * (1 / SCAN - 1)
+        trials = (
+            np.concatenate([edge - steps, edge + steps])
+            if np.isinf(high - low)
+            else low + SCAN * (high - low)
+        )
+        gains_inside = [
+            objective.state_gain(np.array([[k]])) for k in np.sort(trials) if low < k < high
+        ]
+        costs = np.array(
+            [np.inf, *(p.cost if (p := objective.at(F)) else np.inf for F in gains_inside), np.inf]
+        )
+        dips = np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]))
+        starts += [gains_inside[k] for k in dips]
+    return starts
 
 
 def _around_feedthrough(F: RealArray, D: RealArray) -> RealArray:
@@ -54,13 +188,15 @@ def _design(problem: SofProblem, gain: RealArray) -> SofResult:
     found = assess(problem, gain)
     return SofResult(
         gain=gain,
-        controller=problem.structure.controller(gain),
+        controller=problem.law.controller(gain),
         guarantee=Guarantee.FAMILY if problem.family else Guarantee.MODELS,
         cost=found.cost,
         optimality_residual=found.residual,
         stationary=found.residual <= STATIONARY_RESIDUAL,
         abscissa=found.abscissa,
         plants=found.loops,
+        regulator_cost=regulator_cost(problem),
+        added=problem.added,
     )
 
 

@@ -1,0 +1,34 @@
+"""Samples round a design, for plots."""
+
+import numpy as np
+
+from robustctl.methods.kharitonov_sof.problem import SofProblem
+from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.stability import boundary_excess
+
+MOST_STATES = 30
+
+
+def cost_along(problem: SofProblem, K: RealArray, factors: RealArray) -> RealArray:
+    """The cost of each multiple of K; NaN where a loop is unstable."""
+    objective = problem.objective()
+    points = (objective.at(objective.state_gain(factor * K)) for factor in factors)
+    return np.array([point.cost if point else np.nan for point in points])
+
+
+def stable_at(problem: SofProblem, gains: RealArray) -> np.ndarray:
+    """For a stack of gains, whether each stabilises every design plant."""
+    stable = np.ones(len(gains), dtype=bool)
+    for G in problem.design_plants().values():
+        F = np.linalg.pinv(np.eye(G.inputs) - gains[stable] @ G.D) @ gains[stable]
+        stable[stable] = (
+            boundary_excess(np.linalg.eigvals(G.A + G.B @ F @ G.C), G.dt).max(axis=1) < 0
+        )
+    return stable
+
+
+def value_sets(problem: SofProblem, K: RealArray, omega: RealArray) -> ComplexArray:
+    """Each design plant's monic closed-loop polynomial at j omega: (frequencies, plants)."""
+    objective = problem.objective()
+    loops = (G.A + G.B @ objective.state_gain(K) @ G.C for G in objective.plants)
+    return np.column_stack([np.polyval(np.poly(A), 1j * omega) for A in loops])

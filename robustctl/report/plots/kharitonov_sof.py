@@ -1,0 +1,86 @@
+"""The plots of `kharitonov-sof`."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from robustctl.methods.kharitonov_sof.curves import MOST_STATES, cost_along, stable_at, value_sets
+from robustctl.methods.kharitonov_sof.gains import covers_family
+from robustctl.methods.kharitonov_sof.problem import SofProblem
+from robustctl.methods.kharitonov_sof.result import SofResult, as_solved
+from robustctl.report.plots.figure import LIMIT, MAIN, SAFE, Plot
+
+
+def plots(problem: SofProblem, result: SofResult) -> list[Plot]:
+    if result.controller is None:
+        return []
+    problem = as_solved(problem, result)
+    drawings = {"poles": _poles, "cost": _cost}
+    if problem.gain_shape == (1, 2) and len(problem.cost.Q) <= MOST_STATES:
+        drawings["region"] = _region
+    if problem.family and covers_family(problem):
+        drawings["rectangles"] = _rectangles
+    return [Plot(name, partial(draw, problem, result)) for name, draw in drawings.items()]
+
+
+def _poles(problem: SofProblem, result: SofResult, figure: Figure) -> None:
+    axes, found = figure.subplots(), np.concatenate([loop.poles for loop in result.plants])
+    edge = (
+        np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+        if problem.law.dt
+        else 1.1j * np.array([-1, 1]) * np.abs(found).max()
+    )
+    axes.plot(found.real, found.imag, "x")
+    axes.plot(edge.real, edge.imag, color=LIMIT)
+    axes.set(xlabel="real", ylabel="imaginary", title="Closed-loop poles of the design plants")
+
+
+def _cost(problem: SofProblem, result: SofResult, figure: Figure) -> None:
+    axes, factors, scalar = figure.subplots(), np.linspace(0, 4, 161), result.gain.size == 1
+    unit = result.gain.item() if scalar else 1.0
+    axes.semilogy(unit * factors, cost_along(problem, result.gain, factors))
+    axes.plot(unit, result.cost, "o", color=LIMIT, label="returned")
+    axes.set(
+        xlabel="K" if scalar else "multiple of the returned gain", ylabel="cost (gaps are unstable)"
+    )
+    axes.legend()
+
+
+def _region(problem: SofProblem, result: SofResult, figure: Figure) -> None:
+    axes, (first, second) = figure.subplots(), result.gain[0]
+    spans = [(value or 1.0) * np.linspace(-2, 8, 60) for value in (first, second)]
+    for _ in range(2):  # The second pass closes in on what the first found.
+        x, y = np.meshgrid(*spans)
+        stable = stable_at(problem, np.stack([x, y], axis=-1).reshape(-1, 1, 2)).reshape(x.shape)
+        for k, (values, optimum) in enumerate(((x, first), (y, second))):
+            inside, room = np.append(values[stable], optimum), np.ptp(values) / 30
+            spans[k] = np.linspace(inside.min() - room, inside.max() + room, 140)
+    axes.contourf(x, y, stable, [0.5, 1.5], colors=[SAFE], alpha=0.3)
+    axes.plot(first, second, "o", color=LIMIT, label="optimum")
+    axes.set(
+        title="Gains that stabilise the design plants",
+        xlabel="first gain (Kp)",
+        ylabel="second gain (Ki)",
+    )
+    axes.legend()
+
+
+def _rectangles(problem: SofProblem, result: SofResult, figure: Figure) -> None:
+    axes, sizes = figure.subplots(), np.abs(np.concatenate([loop.poles for loop in result.plants]))
+    values = value_sets(problem, result.gain, np.geomspace(sizes.min() / 5, sizes.max() * 1.5, 120))
+    for corners in values:
+        x, y = ([part.min(), part.max()] for part in (corners.real, corners.imag))
+        axes.fill(
+            [x[0], x[1], x[1], x[0]],
+            [y[0], y[0], y[1], y[1]],
+            fill=False,
+            color=MAIN,
+            linewidth=0.6,
+        )
+    axes.plot(0, 0, "+", color=LIMIT, markersize=12)
+    for scale in (axes.set_xscale, axes.set_yscale):
+        scale("symlog", linthresh=10 ** np.ceil(np.log10(np.abs(values).min())))
+    axes.set(
+        xlabel="real", ylabel="imaginary", title="Rectangles round the characteristic polynomials"
+    )
