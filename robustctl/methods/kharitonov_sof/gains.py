@@ -100,10 +100,10 @@ def _real_roots(polynomial: Coefficients) -> list[Span]:
     while chain[-1]:
         chain.append([-value for value in divide(chain[-2], chain[-1])[1]])
     # Without the common factor, a repeated root cannot silence the whole chain.
-    chain = [divide(each, chain[-2])[0] for each in chain[:-1]]
+    whole = [_integers(divide(each, chain[-2])[0]) for each in chain[:-1]]
 
     def changes(x: Fraction) -> int:
-        signs = [v > 0 for each in chain if (v := np.polyval(np.array(each), np.array(x)))]
+        signs = [value > 0 for each in whole if (value := _scaled_value(each, x))]
         return sum(a != b for a, b in pairwise(signs))
 
     bound = Fraction(2 ** (int(max(abs(value / p[0]) for value in p)) + 2).bit_length())
@@ -120,3 +120,19 @@ def _real_roots(polynomial: Coefficients) -> list[Span]:
     if pending:
         raise NumericalError("the critical gains could not be isolated")
     return found
+
+
+def _integers(polynomial: Coefficients) -> list[int]:
+    """A positive multiple; integers spare each evaluation the cost of reducing fractions."""
+    common = math.lcm(*(value.denominator for value in polynomial))
+    values = [int(value * common) for value in polynomial]
+    divisor = math.gcd(*values)
+    return [value // divisor for value in values]
+
+
+def _scaled_value(polynomial: list[int], x: Fraction) -> int:
+    """A positive multiple of the value at x."""
+    total, scale = 0, 1
+    for coefficient in polynomial:
+        total, scale = total * x.numerator + coefficient * scale, scale * x.denominator
+    return total

@@ -13,8 +13,6 @@ from robustctl.systems.arrays import RealArray
 
 STARTS = 5
 STARTS_WHILE_UNSTABLE = 10
-MOST_STARTS = 20
-_SAME_MINIMUM = 1.0005
 _FINAL_RESIDUAL, _FINAL_STEPS = 1e-8, 3000
 _SHIFTED_RESIDUAL, _SHIFTED_STEPS = 1e-2, 40
 _SHIFTS = 80
@@ -33,7 +31,7 @@ def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()
     reach = _reach(objective, speed) * free
     attempts: list[RealArray] = []
     optima: list[Point] = []
-    for index in range(-len(given), MOST_STARTS):
+    for index in range(-len(given), STARTS_WHILE_UNSTABLE):
         effort.progress(f"optimising from start {len(attempts) + 1}")
         size = 10 ** random.uniform(*_START_DECADES) if index > 0 else 0.0
         start = (
@@ -42,12 +40,7 @@ def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()
         attempts.append(_stabilised(objective, start, speed, effort))
         if point := objective.at(attempts[-1]):
             optima.append(descend(objective, point, _FINAL_RESIDUAL, _FINAL_STEPS, effort))
-        costs = sorted(point.cost for point in optima)
-        # Where the two best starts disagree there are many minima, and more starts are worth it.
-        agreed = len(costs) > 1 and costs[1] <= _SAME_MINIMUM * costs[0]
-        if effort.spent() or index + 1 >= (
-            STARTS if agreed else MOST_STARTS if costs else STARTS_WHILE_UNSTABLE
-        ):
+        if effort.spent() or (optima and index + 1 >= STARTS):
             break
     if optima:
         return min(optima, key=lambda point: point.cost).F
