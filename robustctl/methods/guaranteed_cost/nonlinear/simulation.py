@@ -11,13 +11,14 @@ from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
 from robustctl.systems.arrays import RealArray
 
 STARTS = 6
+MAX_STEPS = 1000
 TIME_CONSTANTS = 12.0
 ESCAPE = 100.0  # times the starting size, at which a trajectory is given up
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`bound` is phi at the start, and `cost` is inf if the state escaped."""
+    """`bound` is phi at the start, and `cost` is inf if the state escaped, NaN if cut short."""
 
     law: str
     parameters: dict[str, float]
@@ -66,7 +67,7 @@ def simulate(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Tr
 
 
 def _trajectory(loop: ClosedLoop, name: str, q: dict[str, float], start: RealArray) -> Trajectory:
-    from scipy.integrate import solve_ivp
+    from scipy.integrate import LSODA
 
     size, bound = np.linalg.norm(start / loop.units), float(loop.value(loop.phi, start))
 
@@ -82,8 +83,12 @@ def _trajectory(loop: ClosedLoop, name: str, q: dict[str, float], start: RealArr
         loop.rates(near, loop.controls(near), q) / np.diag(near)
     ).real.max()
     scales = 1e-6 * np.append(size * loop.units, bound)
-    path = solve_ivp(
-        motion, (0, TIME_CONSTANTS / slowest), np.append(start, 0), rtol=1e-5, atol=scales
-    ).y
+    points = [np.append(start, 0)]
+    solver = LSODA(motion, 0, points[0], TIME_CONSTANTS / slowest, rtol=1e-5, atol=scales)
+    while solver.status == "running" and len(points) < MAX_STEPS:
+        solver.step()
+        points.append(solver.y.copy())
+    path = np.array(points).T
+    cost = float(path[-1, -1]) if solver.status == "finished" else np.nan
     returned = np.linalg.norm(path[:-1, -1] / loop.units) < size
-    return Trajectory(name, q, path[:-1], float(path[-1, -1]) if returned else np.inf, bound)
+    return Trajectory(name, q, path[:-1], cost if returned else np.inf, bound)
