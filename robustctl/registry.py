@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -44,8 +43,6 @@ class Method:
 
     def plots(self, problem: Any, result: Any) -> Sequence["Plot"]:
         """Apart from `load`, as only a run that plots should wait for matplotlib."""
-        if find_spec(f"robustctl.report.plots.{self.module}") is None:
-            return ()
         return import_module(f"robustctl.report.plots.{self.module}").plots(problem, result)
 
 

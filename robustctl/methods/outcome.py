@@ -8,10 +8,6 @@ from typing import Generic, TypeVar
 
 ResultT = TypeVar("ResultT", covariant=True)
 
-# Field metadata for curves that go to CSV and plots but would swamp the result document.
-# A check must not read such a field: a stored document has to be checkable without it.
-NOT_STORED = {"stored": False}
-
 
 class Status(StrEnum):
     OK = "ok"

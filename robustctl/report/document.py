@@ -51,8 +51,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Controller):
         return plain(_controller(value))
     if dataclasses.is_dataclass(value):
-        stored = (item for item in dataclasses.fields(value) if item.metadata.get("stored", True))
-        return {item.name: plain(getattr(value, item.name)) for item in stored}
+        return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
     return value
 
 

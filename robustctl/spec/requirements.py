@@ -59,7 +59,7 @@ def require_known_path(path: str, result_type: type) -> None:
             kind = options[0] if len(options) == 1 else None
         if not dataclasses.is_dataclass(kind) or kind is Controller:
             return
-        keys = [item.name for item in dataclasses.fields(kind) if item.metadata.get("stored", True)]
+        keys = [item.name for item in dataclasses.fields(kind)]
         if part not in keys:
             advice = suggestion(part, keys)
             raise ProblemError(f"the result has no '{part}'; {advice}", "require", path)

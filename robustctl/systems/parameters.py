@@ -25,6 +25,12 @@ class Interval:
     def half_width(self) -> float:
         return self.high / 2 - self.low / 2
 
+    def scaled(self, factor: float) -> "Interval":
+        """`factor` times as wide, about the same centre."""
+        return Interval(
+            self.centre - factor * self.half_width, self.centre + factor * self.half_width
+        )
+
 
 @dataclass(frozen=True)
 class Parameter:

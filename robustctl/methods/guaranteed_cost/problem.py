@@ -106,8 +106,5 @@ class GuaranteedCostProblem:
 
     def scaled(self, factor: float) -> "GuaranteedCostProblem":
         """With each range widened by `factor` about its centre."""
-        ranges = {
-            name: Interval(q.centre - factor * q.half_width, q.centre + factor * q.half_width)
-            for name, q in self.plant.ranges.items()
-        }
+        ranges = {name: q.scaled(factor) for name, q in self.plant.ranges.items()}
         return replace(self, plant=replace(self.plant, ranges=ranges))

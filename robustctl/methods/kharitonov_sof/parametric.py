@@ -29,10 +29,7 @@ class ParametricPlant:
     def expanded(self, factor: float) -> "ParametricPlant":
         if factor == 1:
             return self
-        wider = {
-            n: Interval(q.centre - factor * q.half_width, q.centre + factor * q.half_width)
-            for n, q in self.ranges.items()
-        }
+        wider = {n: q.scaled(factor) for n, q in self.ranges.items()}
         parameters = (
             replace(p, nominal=wider[p.name].centre, range=wider[p.name]) if p.name in wider else p
             for p in self.model.parameters
