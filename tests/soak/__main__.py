@@ -1,0 +1,46 @@
+"""Run the campaign: python -m tests.soak [NAME ...] [--count N] [--first SEED] [--jobs N]"""
+
+import argparse
+import os
+import sys
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["ROBUSTCTL_DEBUG"] = "1"
+
+from tests.soak.campaign import NAMES, trial
+
+OUTCOMES = ("ok", "failed", "inconclusive", "error", "false claim", "crash")
+
+
+def outcome(name, seed):
+    try:
+        return trial(name, seed)["status"]
+    except Exception as error:
+        print(f"{name}, seed {seed}:\n{traceback.format_exc(limit=-3)}", file=sys.stderr)
+        return "false claim" if isinstance(error, AssertionError) else "crash"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    seeds, faults = range(options.first, options.first + options.count), 0
+    print(f"| method | {' | '.join(OUTCOMES)} |\n|{' --- |' * (1 + len(OUTCOMES))}")
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for name in options.names or NAMES:
+            counts = Counter(pool.map(partial(outcome, name), seeds))
+            cells = " | ".join(str(counts[each]) for each in OUTCOMES)
+            print(f"| {name.replace('_', '-')} | {cells} |", flush=True)
+            faults += counts["false claim"] + counts["crash"]
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
