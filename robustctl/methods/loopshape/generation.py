@@ -11,6 +11,7 @@ from robustctl.methods.loopshape.result import Conflict
 from robustctl.methods.loopshape.rows import Constraints, proves_infeasible, stacked
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.maxima import local_maxima
 
 MAX_ROUNDS = 200
 CUTS_PER_BLOCK = 20
@@ -82,11 +83,8 @@ def _violated(constraints: Constraints, x: RealArray) -> list[Conflict]:
     cuts = []
     for name, rows in constraints.items():
         excess = rows.excess(x)
-        padded = np.pad(excess, 1, constant_values=-np.inf)
-        tops = np.flatnonzero(
-            (excess > rows.tolerance) & (excess >= padded[:-2]) & (excess >= padded[2:])
-        )
-        for index in map(int, tops[np.argsort(-excess[tops])[:CUTS_PER_BLOCK]]):
+        tops = local_maxima(excess)[:CUTS_PER_BLOCK]
+        for index in map(int, tops[excess[tops] > rows.tolerance]):
             cuts.append(Conflict(name, index, rows.angle(index, x), multiplier=0.0))
     return cuts
 

@@ -19,6 +19,7 @@ from robustctl.methods.loopshape.sampling import (
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.grid import frequency_grid, highest_frequency, with_midpoints
 from robustctl.systems.interconnect import feedback, series
+from robustctl.systems.maxima import local_maxima
 from robustctl.systems.model import Model
 from robustctl.systems.norms import Peak, level_crossings
 from robustctl.systems.realisation import realise
@@ -122,9 +123,7 @@ def _highest(gain: Gain, grid: RealArray) -> Peak:
             return np.nan_to_num(gain(omega.ravel()), posinf=np.inf).reshape(omega.shape)
 
     gains = values(grid)
-    padded = np.pad(gains, 1)
-    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    tops = tops[np.argsort(-gains[tops])[:ZOOMED_PEAKS]]
+    tops = local_maxima(gains)[:ZOOMED_PEAKS]
     peak = Peak(float(gains[tops[0]]), float(grid[tops[0]]))
     low, high = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
     for _ in range(ZOOM_STEPS):

@@ -1,0 +1,13 @@
+"""The local maxima of a sampled curve."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustctl.systems.arrays import RealArray
+
+
+def local_maxima(values: RealArray) -> NDArray[np.intp]:
+    """The places of the values that no neighbour exceeds, ends included, the highest first."""
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+    return tops[np.argsort(-values[tops], kind="stable")]
