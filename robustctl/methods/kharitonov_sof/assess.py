@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustctl.errors import NumericalError
-from robustctl.methods.kharitonov_sof.objective import Point
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import ClosedLoop
 from robustctl.systems.arrays import RealArray
@@ -31,22 +30,20 @@ def assess(problem: SofProblem, K: RealArray) -> Assessment:
     stable.
     """
     Q, R, objective = problem.cost.Q, problem.cost.R, problem.objective()
-    loops, G, Y = [], [], []
+    loops, terms = [], []
     for name, plant in problem.design_plants().items():
-        feedback = np.linalg.solve(np.eye(len(K)) - K @ plant.D, K) @ plant.C
+        feedback = objective.state_gain(K) @ plant.C
         A = plant.A + plant.B @ feedback
         P = solve_lyapunov(A, Q + feedback.T @ R @ feedback, plant.dt)
         X = solve_lyapunov(A.T, objective.initial, plant.dt)
-        G.append((R @ feedback + plant.B.T @ (P @ A if plant.dt else P)) @ X @ plant.C.T)
-        Y.append(plant.C @ X @ plant.C.T)
+        terms.append(objective.term(plant, feedback, A, P, X))
         found = np.array([problem.unshifted(pole) for pole in poles(A)])
         slowest_first = found[np.lexsort((-found.imag, -boundary_excess(found, plant.dt)))]
-        loops.append(ClosedLoop(name, float(np.vdot(P, objective.initial)), slowest_first))
+        loops.append(ClosedLoop(name, terms[-1].cost, slowest_first))
     costs = [loop.cost for loop in loops]
-    point: Point = objective.combined(K, costs, [2 * each for each in G], Y)
-    saving = abs(point.gradient.ravel() @ objective.metric(point) @ point.gradient.ravel()) / 2
+    point = objective.combined(K, terms)
     abscissa = max(float(boundary_excess(loop.poles, problem.law.dt).max()) for loop in loops)
-    residual = float(np.sqrt(saving / point.cost)) if point.cost else 0.0
+    residual = float(np.sqrt(objective.saving(point) / point.cost)) if point.cost else 0.0
     return Assessment(tuple(loops), max(costs) if problem.worst else sum(costs), abscissa, residual)
 
 

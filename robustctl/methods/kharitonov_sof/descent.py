@@ -1,7 +1,8 @@
-"""BFGS for a cost that exists only on the stabilising gains."""
+"""Newton's method, with BFGS between Hessians, for a cost defined only on stabilising gains."""
 
 import numpy as np
 
+from robustctl.methods.kharitonov_sof.curvature import inverse_hessian
 from robustctl.methods.kharitonov_sof.objective import Objective, Point
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import EPS, RealArray
@@ -11,6 +12,7 @@ _CURVATURE = 0.9
 _COST_NOISE = 1e-8  # relative; below this only the slope can tell whether a step helped
 _LINE_TRIALS = 60
 _NARROW_BRACKET = 0.01
+_STEPS_PER_HESSIAN = 3
 _IDLE_STEPS = 8
 _IDLE_SAVING = 1e-10  # relative to the cost
 
@@ -20,22 +22,29 @@ def descend(
 ) -> Point:
     """Go downhill until the optimality residual is below `tolerance`, or nothing more is gained.
 
-    Starting from the objective's own metric makes the path independent of the units of u and y.
+    The objective's own metric makes the path independent of the units of u and y.
     """
-    H, fresh, idle, least = objective.metric(point), True, 0, point.cost
-    for _ in range(steps):
+    H, fresh, idle, least = None, False, 0, point.cost
+    for step in range(steps):
+        # The first step is the metric's, which is the better guide far from a minimum.
+        if step % _STEPS_PER_HESSIAN == 1 and not fresh:
+            H = H if (newton := inverse_hessian(objective, point)) is None else newton
+        if H is None:
+            root = objective.metric_root(point)
+            H, fresh = root @ root.T, True
         g = point.gradient.ravel()
-        goal, promise = 2 * tolerance**2 * point.cost, g @ H @ g
-        # Where control is cheap the metric overstates what is left, so BFGS may overrule it.
-        if promise <= goal * (1 if g @ objective.metric(point) @ g <= goal else tolerance**2):
+        direction = -H @ g
+        goal, promise = tolerance**2 * point.cost, -(g @ direction) / 2
+        # Where control is cheap the metric overstates what is left, so H may overrule it.
+        if promise <= goal and (promise <= goal * tolerance**2 or objective.saving(point) <= goal):
             break
         if idle >= _IDLE_STEPS or effort.spent():
             break
-        reached = _line_search(objective, point, -(H @ g).reshape(point.F.shape))
+        reached = _line_search(objective, point, direction.reshape(point.F.shape))
         if reached is None:
             if fresh:
                 break
-            H, fresh = objective.metric(point), True
+            H, fresh = None, True
             continue
         H = _updated(H, (reached.F - point.F).ravel(), reached.gradient.ravel() - g)
         idle = idle + 1 if reached.cost >= least * (1 - _IDLE_SAVING) else 0
@@ -49,7 +58,7 @@ def _updated(H: RealArray, step: RealArray, change: RealArray) -> RealArray:
     if not curvature > 0:
         return H
     image = H @ change
-    half = np.outer(step, (1 + change @ image / curvature) / 2 * step - image) / curvature
+    half = (step / curvature)[:, None] * ((1 + change @ image / curvature) / 2 * step - image)
     return H + half + half.T
 
 

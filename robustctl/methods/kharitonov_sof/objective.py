@@ -1,7 +1,10 @@
 """The summed quadratic cost and its gradient."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,24 +17,38 @@ from robustctl.systems.statespace import StateSpace
 # Combinations of unit-variance outputs with less variance than this count as repeated sensors.
 _REDUNDANT = 1e-13
 # The worst of N costs is smoothed to this norm of them, which exceeds it by under log(N) / 1000.
-_WORST_POWER = 1000.0
+WORST_POWER = 1000.0
 
 
-def variance_inverse(Y: RealArray) -> RealArray:
-    """A generalised inverse of the output covariance, whatever the units of the outputs."""
-    size = np.sqrt(np.where(np.diag(Y) > 0, np.diag(Y), 1))
-    scale = np.outer(size, size)
-    return np.linalg.pinv(Y / scale, _REDUNDANT, hermitian=True) / scale
+def inverse_root(Y: RealArray) -> RealArray:
+    """S for which S S' is a generalised inverse of a covariance, whatever its variables' units."""
+    variances = Y.diagonal()
+    size = np.sqrt(np.where(variances > 0, variances, 1))[:, None]
+    values, vectors = np.linalg.eigh(Y / (size * size.T))
+    kept = values > _REDUNDANT * values[-1]
+    return vectors[:, kept] / (size * np.sqrt(values[kept]))
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """The cost at F, its gradient, and the summed output covariance Y = sum C X C'."""
+class Term(NamedTuple):
+    """One plant's part: its loop's A and P, M = R F C + B'P, X C', and Y = C X C'."""
+
+    cost: float
+    gradient: RealArray
+    A: RealArray
+    P: RealArray
+    M: RealArray
+    XC: RealArray
+    Y: RealArray
+
+
+class Point(NamedTuple):
+    """The cost at F and its gradient, in which each of the `terms` has its share."""
 
     F: RealArray
     cost: float
     gradient: RealArray
-    Y: RealArray
+    terms: list[Term]
+    shares: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +69,7 @@ class Objective:
     free: NDArray[np.bool_] | None = None
     worst: bool = False
 
-    @property
+    @cached_property
     def initial(self) -> RealArray:
         return np.eye(len(self.weights.Q)) if self.covariance is None else self.covariance
 
@@ -66,44 +83,69 @@ class Objective:
 
     def at(self, F: RealArray) -> Point | None:
         """None where a loop is unstable, or so nearly so that its cost is lost in rounding."""
-        costs, gradients, Y, initial = [], [], [], self.initial
-        for plant in self.plants:
+        terms = []
+        for plant, unforced in zip(self.plants, self._shifted, strict=True):
             FC = F @ plant.C
-            A = plant.A + plant.B @ FC
-            if self.shift:
-                A = A / (1 + self.shift) if plant.dt else A - self.shift * np.eye(len(A))
+            A = unforced + plant.B @ FC
+            if plant.dt:
+                A /= 1 + self.shift
             solver = LyapunovSolver(A, plant.dt)
             if not solver.stable:
                 return None
-            RFC = self.weights.R @ FC
-            P, X = solver.solve(self.weights.Q + FC.T @ RFC), solver.solve_dual(initial)
-            if not (P.trace() >= 0 and X.diagonal().min() > 0):
+            P = solver.solve(self.weights.Q + FC.T @ self.weights.R @ FC)
+            X = solver.solve_dual(self.initial)
+            terms.append(self.term(plant, FC, A, P, X))
+            if not (0 <= terms[-1].cost < np.inf and X.diagonal().min() > 0):
                 return None
-            XC = X @ plant.C.T
-            costs.append(float(np.vdot(P, initial)))
-            gradients.append(
-                2 * (RFC + plant.B.T @ (P @ A / (1 + self.shift) if plant.dt else P)) @ XC
-            )
-            Y.append(plant.C @ XC)
-        point = self.combined(F, costs, gradients, Y)
-        return point if np.isfinite(point.cost + point.gradient.sum() + point.Y.sum()) else None
+        point = self.combined(F, terms)
+        return point if math.isfinite(point.gradient.sum()) else None
 
-    def combined(
-        self, F: RealArray, costs: list[float], gradients: list[RealArray], Y: list[RealArray]
-    ) -> Point:
-        """One point from each plant's cost, gradient and output covariance."""
+    def term(
+        self, plant: StateSpace, FC: RealArray, A: RealArray, P: RealArray, X: RealArray
+    ) -> Term:
+        M = self.weights.R @ FC + plant.B.T @ (P @ A / (1 + self.shift) if plant.dt else P)
+        XC = X @ plant.C.T
+        return Term(float(np.vdot(P, self.initial)), 2 * M @ XC, A, P, M, XC, plant.C @ XC)
+
+    def combined(self, F: RealArray, terms: list[Term]) -> Point:
+        costs = [term.cost for term in terms]
         cost, shares = sum(costs), [1.0] * len(costs)
         if self.worst and max(costs) > 0:
-            cost = max(costs) * float(np.linalg.norm(np.divide(costs, max(costs)), _WORST_POWER))
-            shares = [(each / cost) ** (_WORST_POWER - 1) for each in costs]
-        gradient, total = (
-            sum(map(np.multiply, shares, parts), 0 * parts[0]) for parts in (gradients, Y)
+            cost = max(costs) * float(np.linalg.norm(np.divide(costs, max(costs)), WORST_POWER))
+            shares = [(each / cost) ** (WORST_POWER - 1) for each in costs]
+        gradient = _weighted([term.gradient for term in terms], shares)
+        return Point(
+            F, cost, gradient if self.free is None else gradient * self.free, terms, shares
         )
-        return Point(F, cost, gradient if self.free is None else gradient * self.free, total)
 
-    def metric(self, point: Point) -> RealArray:
-        """The inverse Hessian with P and X frozen; its step is the paper's fixed-point formula."""
+    def metric_root(self, point: Point) -> RealArray:
+        """S for which S S' is the inverse Hessian with P and X frozen.
+
+        The step of that metric is the paper's fixed-point formula.
+        """
+        Y = _weighted([term.Y for term in point.terms], point.shares)
         if self.free is None:
-            return np.kron(np.linalg.inv(self.weights.R), variance_inverse(point.Y)) / 2
-        mask = np.outer(self.free, self.free)
-        return variance_inverse(np.kron(self.weights.R, point.Y).astype(float) * mask) * mask / 2
+            product = self._input_root[:, None, :, None] * inverse_root(Y)[:, None]
+            return product.reshape(point.F.size, -1)
+        frozen = 2 * np.kron(self.weights.R, Y) * np.outer(self.free, self.free)
+        return inverse_root(frozen.astype(float)) * self.free.reshape(-1, 1)
+
+    def saving(self, point: Point) -> float:
+        """What a step of that metric promises to take off the cost."""
+        scaled = point.gradient.ravel() @ self.metric_root(point)
+        return float(scaled @ scaled) / 2
+
+    @cached_property
+    def _input_root(self) -> RealArray:
+        return inverse_root(2 * self.weights.R)
+
+    @cached_property
+    def _shifted(self) -> list[RealArray]:
+        return [G.A if G.dt else G.A - self.shift * np.eye(G.order) for G in self.plants]
+
+
+def _weighted(parts: list[RealArray], shares: list[float]) -> RealArray:
+    total = shares[0] * parts[0]
+    for share, part in zip(shares[1:], parts[1:], strict=True):
+        total += share * part
+    return total

@@ -14,11 +14,13 @@ from robustctl.systems.arrays import RealArray
 STARTS = 5
 STARTS_WHILE_UNSTABLE = 10
 _FINAL_RESIDUAL, _FINAL_STEPS = 1e-8, 3000
-_SHIFTED_RESIDUAL, _SHIFTED_STEPS = 1e-2, 40
+_ROUGH_RESIDUAL, _ROUGH_STEPS = 1e-3, 150  # enough to tell which start is worth finishing
+_SHIFTED_RESIDUAL, _SHIFTED_STEPS = 0.1, 13
 _SHIFTS = 80
 _FIRST_GAP = 0.1  # between the shift and the poles, relative to the plant's speed
 _LEAST_GAP = 1e-4  # relative to the distance still to go
 _GAP_KEPT = 0.3
+_GAP_KEPT_AT_REST = 0.03  # where the shift was too far off to move the gain at all
 _CLEARLY_STABLE = 1e-3  # relative to the gap
 _START_DECADES = (-2.0, 0.5)
 
@@ -39,11 +41,12 @@ def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()
         )
         attempts.append(_stabilised(objective, start, speed, effort))
         if point := objective.at(attempts[-1]):
-            optima.append(descend(objective, point, _FINAL_RESIDUAL, _FINAL_STEPS, effort))
+            optima.append(descend(objective, point, _ROUGH_RESIDUAL, _ROUGH_STEPS, effort))
         if effort.spent() or (optima and index + 1 >= STARTS):
             break
     if optima:
-        return min(optima, key=lambda point: point.cost).F
+        best = min(optima, key=lambda point: point.cost)
+        return descend(objective, best, _FINAL_RESIDUAL, _FINAL_STEPS, effort).F
     return min(attempts, key=objective.abscissa)
 
 
@@ -72,8 +75,11 @@ def _stabilised(objective: Objective, F: RealArray, speed: float, effort: Effort
         shifted = replace(barrier, shift=abscissa + gap)
         if (point := shifted.at(F)) is None:
             break
-        F = descend(shifted, point, _SHIFTED_RESIDUAL, _SHIFTED_STEPS, effort).F
-        abscissa = objective.abscissa(F)
+        reached = descend(shifted, point, _SHIFTED_RESIDUAL, _SHIFTED_STEPS, effort)
+        if reached is point:
+            gap *= _GAP_KEPT_AT_REST
+            continue
+        F, abscissa = reached.F, objective.abscissa(reached.F)
         gap = _GAP_KEPT * (shifted.shift - abscissa)
         if abscissa < least:
             best, least = F, abscissa
