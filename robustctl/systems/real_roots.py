@@ -36,6 +36,19 @@ def positive_roots(polynomial: np.ndarray) -> list[Fraction]:
     return sorted(roots)
 
 
+def nonzero_roots(polynomial: np.ndarray) -> list[Fraction]:
+    """The real roots of either sign."""
+    mirrored = polynomial * (-1) ** np.arange(len(polynomial)).astype(object)
+    return [*(-root for root in positive_roots(mirrored)), *positive_roots(polynomial)]
+
+
+def integers(fractions: np.ndarray) -> np.ndarray:
+    """A positive multiple of an array of Fractions, as Python integers."""
+    common = math.lcm(*(value.denominator for value in fractions.flat))
+    values = [value.numerator * (common // value.denominator) for value in fractions.flat]
+    return np.array(values, dtype=object).reshape(fractions.shape)
+
+
 def form_at(p: np.ndarray, top: int, bottom: int) -> int:
     """bottom^n p(top / bottom), where n + 1 is the length of p. `bottom` may be zero."""
     total, power = 0, 1

@@ -10,11 +10,13 @@ from robustctl.methods.cost import QuadraticCost
 from robustctl.methods.kharitonov_sof.check import check
 from robustctl.methods.kharitonov_sof.interval import IntervalPlant
 from robustctl.methods.kharitonov_sof.problem import SofProblem
-from robustctl.methods.kharitonov_sof.proof import family_is_stable, is_hurwitz
+from robustctl.methods.kharitonov_sof.proof import family_is_stable
 from robustctl.methods.kharitonov_sof.result import Guarantee
 from robustctl.methods.kharitonov_sof.solve import solve
 from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.methods.outcome import Effort, Status
+from robustctl.systems.real_roots import integers
+from robustctl.systems.routh import is_hurwitz
 
 # s^3 + [2, 3] s^2 + [2, 4] s + [-1, 1] - K is stable throughout just for -3 < K < -1.
 BETA = tuple((Fraction(low), Fraction(high)) for low, high in [(-1, 1), (2, 4), (2, 3)])
@@ -53,7 +55,8 @@ def test_routh_agrees_with_the_roots():
     for _ in range(200):
         roots = random.normal(-1, 1, 3) + 1j * random.normal(size=3)
         polynomial = random.normal() * np.poly([*roots, *roots.conj(), -1]).real
-        assert is_hurwitz(list(map(Fraction, polynomial))) == (roots.real.max() < 0)
+        whole = integers(np.array([*map(Fraction, polynomial[::-1])]))
+        assert is_hurwitz(whole) == (roots.real.max() < 0)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from robustctl.errors import NumericalError, ProblemError
-from robustctl.methods.kharitonov_sof.assess import Assessment, assess
-from robustctl.methods.kharitonov_sof.gains import stabilizing_gains
+from robustctl.methods.kharitonov_sof.assess import assess, regulator_cost
+from robustctl.methods.kharitonov_sof.gains_check import check_gains
 from robustctl.methods.kharitonov_sof.obstacles import fixed_mode
 from robustctl.methods.kharitonov_sof.parametric import ParametricPlant
 from robustctl.methods.kharitonov_sof.problem import SofProblem
@@ -17,69 +17,116 @@ from robustctl.methods.kharitonov_sof.result import (
     SofResult,
     as_solved,
 )
+from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.methods.margin.audit import audit_check
 from robustctl.methods.outcome import Check, Status
-from robustctl.systems.arrays import ComplexArray
-from robustctl.systems.stability import loop_is_stable
+from robustctl.systems.arrays import EPS, ComplexArray, RealArray
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.stability import boundary_excess, loop_is_stable
 
 _SAME_COST = 1e-6
 _SAME_POLE = 1e-3  # loose, since a repeated pole differs from one machine to the next
 _SAME_RESIDUAL = 1e-2
+_SAME_ATTEMPT = 0.05  # of the largest pole; pushing poles leftwards makes them coincide
 
 
 def check(problem: SofProblem, result: SofResult, status: Status) -> list[Check]:
-    problem = as_solved(problem, result)
-    if result.guarantee is Guarantee.NONE:
-        if status is Status.FAILED:
-            proved = bool(fixed_mode(problem)) or stabilizing_gains(problem) == ()
-            return [
-                Check(
-                    "infeasibility",
-                    proved and _are_members(problem),
-                    "a mode is fixed, or no scalar gain passes Routh's test",
-                )
-            ]
-        honest = status is Status.INCONCLUSIVE and result.controller is None
-        return [Check("status", honest, "without a stabilising gain nothing may be claimed")]
-    covered = Guarantee.FAMILY if problem.family else Guarantee.MODELS
-    if status is not Status.INCONCLUSIVE and (result.guarantee, status) != (covered, Status.OK):
-        return [Check("status", False, "the status or the guarantee does not fit the result")]
-    controller = _controller(problem, result)
-    if not controller.passed:
-        return [controller]
+    if fault := _misfit(problem, result, status):
+        return [Check("status", False, fault)]
     try:
-        stability = _stability(problem, result)
-        figures = _figures(result, assess(problem, result.gain)) if stability.passed else []
+        problem = as_solved(problem, result)
+        if result.guarantee is Guarantee.NONE:
+            return _without_gain(problem, result, status)
+        return _with_gain(problem, result)
     except (NumericalError, ProblemError, ZeroDivisionError, np.linalg.LinAlgError) as error:
-        return [controller, Check("closed loop", False, f"it cannot be evaluated: {error}")]
+        return [Check("closed loop", False, f"it cannot be evaluated: {error}")]
+
+
+def _misfit(problem: SofProblem, result: SofResult, status: Status) -> str | None:
+    """A claim that the problem or the status leaves no room for."""
+    designed = result.guarantee is not Guarantee.NONE
+    covered = Guarantee.FAMILY if problem.family else Guarantee.MODELS
+    allowed = {
+        Status.OK: (covered,),
+        Status.FAILED: () if problem.maximize else (Guarantee.NONE,),
+        Status.INCONCLUSIVE: (covered, Guarantee.MODELS, Guarantee.NONE),
+    }
+    if result.guarantee not in allowed.get(status, ()):
+        return "the status or the guarantee does not fit the result"
+    if result.gain.shape != problem.gain_shape or not np.isfinite(result.gain).all():
+        return "the gain does not fit the plant"
+    widest = result.max_expansion
+    if (widest is not None) != (problem.maximize and designed):
+        return "only a design with `maximize` has a largest expansion, and each has one"
+    if widest is not None and not 0 < widest < math.inf:
+        return "the largest expansion is not a positive number"
+    family = problem.family
+    if widest and isinstance(problem.plant, ParametricPlant):
+        family = problem.plant.expanded(widest)
+    ranges = family.ranges if isinstance(family, ParametricPlant) else None
+    if result.family is not None and (ranges is None or result.guarantee is not Guarantee.FAMILY):
+        return "it holds a proof for a family that it does not cover"
+    for point in result.added:
+        if not ranges or point.keys() != ranges.keys():
+            return "an added plant does not have the family's parameters"
+        if not all(q.low <= point[name] <= q.high for name, q in ranges.items()):
+            return "an added plant is outside the ranges"
+    return None
+
+
+def _without_gain(problem: SofProblem, result: SofResult, status: Status) -> list[Check]:
+    figures = (result.controller, result.optimality_residual, result.regulator_cost)
+    silent = all(each is None for each in figures) and not (result.plants or result.stationary)
+    honest = silent and result.cost == math.inf
+    checks = [Check("status", honest, "without a stabilising gain nothing may be claimed")]
+    if not problem.maximize:  # With it, the attempt is for an expansion that is not recorded.
+        checks.append(_attempt(problem, result))
     if result.stabilizing_gains is not None:
-        same = result.stabilizing_gains == stabilizing_gains(problem)
-        inside = any(low < result.gain.item() < high for low, high in result.stabilizing_gains)
-        figures.append(
-            Check("stabilising gains", same and inside, "found again, and they hold the gain")
-        )
-    return [controller, stability, *figures]
+        checks.append(check_gains(problem, result.stabilizing_gains, None))
+    if status is Status.FAILED:
+        proof = fixed_mode(problem) or (result.stabilizing_gains == () and "no scalar gain does")
+        checks.append(Check("infeasibility", bool(proof), proof or "nothing proves it"))
+    return checks
 
 
-def _are_members(problem: SofProblem) -> bool:
-    ranges = problem.family.ranges if isinstance(problem.family, ParametricPlant) else {}
-    return all(
-        q.low <= point[name] <= q.high for point in problem.added for name, q in ranges.items()
+def _attempt(problem: SofProblem, result: SofResult) -> Check:
+    objective = problem.objective()
+    F = objective.state_gain(result.gain)
+    found = np.concatenate([np.linalg.eigvals(G.A + G.B @ F @ G.C) for G in objective.plants])
+    due = float(boundary_excess(found, problem.law.dt).max())
+    same = abs(result.abscissa - due) <= _SAME_ATTEMPT * np.abs(found).max()
+    return Check("best attempt", bool(same), f"its worst pole is {due:.4g} beyond the boundary")
+
+
+def _with_gain(problem: SofProblem, result: SofResult) -> list[Check]:
+    controller = result.controller
+    if controller is None or not _realises(problem, controller, result.gain):
+        return [Check("controller", False, "it is missing, or differs from the gain")]
+    checks = [Check("controller", True, "it realises the gain")]
+    checks.append(_stability(problem, result, controller))
+    if checks[-1].passed:
+        checks += [*_figures(problem, result), *_floor(problem, result.regulator_cost)]
+    if result.stabilizing_gains is not None:
+        checks.append(check_gains(problem, result.stabilizing_gains, float(result.gain[0, 0])))
+    return checks
+
+
+def _realises(problem: SofProblem, controller: Controller, gain: RealArray) -> bool:
+    stored, due = controller.positive, problem.law.controller(gain).positive
+    if stored.dt != due.dt or (problem.free is not None and gain[~problem.free].any()):
+        return False
+    # Only a PID's feedthrough is a sum of products, whose last digit depends on the machine.
+    rounding = 4 * EPS * np.abs(gain) @ np.abs(problem.law.filters.D)
+    rounding *= problem.structure is Structure.PID
+    return (
+        all(np.array_equal(getattr(stored, key), getattr(due, key)) for key in "ABC")
+        and stored.D.shape == due.D.shape
+        and bool((np.abs(stored.D - due.D) <= rounding).all())
     )
 
 
-def _controller(problem: SofProblem, result: SofResult) -> Check:
-    gain = result.gain
-    if result.controller is None or gain.shape != problem.gain_shape or not np.isfinite(gain).all():
-        return Check("controller", False, "it is missing, or the gain does not fit the plant")
-    stored, due = result.controller.positive, problem.law.controller(gain).positive
-    same = all(np.array_equal(getattr(stored, key), getattr(due, key)) for key in "ABCD")
-    same = same and stored.dt == due.dt and (problem.free is None or not gain[~problem.free].any())
-    return Check("controller", same, f"it {'realises' if same else 'differs from'} the gain")
-
-
-def _stability(problem: SofProblem, result: SofResult) -> Check:
-    family, controller = problem.family, problem.law.controller(result.gain)
+def _stability(problem: SofProblem, result: SofResult, controller: Controller) -> Check:
+    family = problem.family
     if family is None or result.guarantee is Guarantee.MODELS:
         stable = all(loop_is_stable(G, controller.positive) for G in problem.members.values())
         return Check("stability", stable, f"{'not ' * (not stable)}every listed loop is stable")
@@ -92,14 +139,23 @@ def _stability(problem: SofProblem, result: SofResult) -> Check:
     return Check("robust stability", stable, detail if stable else f"not {detail}")
 
 
-def _figures(result: SofResult, found: Assessment) -> list[Check]:
+def _floor(problem: SofProblem, stored: float | None) -> list[Check]:
+    if stored is None:
+        return []
+    due = regulator_cost(problem)
+    same = due is not None and math.isclose(stored, due, rel_tol=_SAME_COST)
+    return [Check("floor", same, "verified Riccati solutions must give it")]
+
+
+def _figures(problem: SofProblem, result: SofResult) -> list[Check]:
+    found = assess(problem, result.gain)
     if [loop.name for loop in result.plants] != [loop.name for loop in found.loops]:
         return [Check("plants", False, "those listed are not those of the problem")]
     pairs = list(zip(result.plants, found.loops, strict=True))
     costs = [(result.cost, found.cost), *((stored.cost, due.cost) for stored, due in pairs)]
     same_costs = all(math.isclose(stored, due, rel_tol=_SAME_COST) for stored, due in costs)
     same_poles = math.isclose(result.abscissa, found.abscissa, rel_tol=_SAME_POLE) and all(
-        _same_poles(stored.poles, due.poles) for stored, due in pairs
+        _same_poles(stored.poles, due.poles, problem.law.dt) for stored, due in pairs
     )
     residual = result.optimality_residual
     same_residual = (
@@ -114,6 +170,7 @@ def _figures(result: SofResult, found: Assessment) -> list[Check]:
     ]
 
 
-def _same_poles(stored: ComplexArray, due: ComplexArray) -> bool:
-    near = np.abs(stored[:, None] - due) <= _SAME_POLE * np.abs(due)
+def _same_poles(stored: ComplexArray, due: ComplexArray, dt: float | None) -> bool:
+    # A pole at z = 0 has no digits of its own.
+    near = np.abs(stored[:, None] - due) <= _SAME_POLE * np.maximum(np.abs(due), 0.1 if dt else 0)
     return len(stored) == len(due) and bool(near.any(axis=0).all() and near.any(axis=1).all())

@@ -62,15 +62,28 @@ class SofProblem:
                 )
         if self.free is not None and (first.D.any() or not self.free.any()):
             raise ProblemError("a pattern needs a free entry, and a plant with D = 0", "pattern")
+        if any(other.order != first.order for other in self.members.values()):
+            raise ProblemError(
+                "the plant's order changes within its ranges; keep the leading coefficient of "
+                "the denominator away from zero",
+                "plant",
+            )
+        if self.start is not None and first.D.any():
+            loop = np.eye(first.inputs) - self.start @ self.law.filters.D @ first.D
+            if np.linalg.matrix_rank(loop) < first.inputs:
+                raise ProblemError(
+                    "with the plant's feedthrough this gain gives no loop, as I - K D is singular",
+                    "start",
+                )
         if any(not np.array_equal(first.D, other.D) for other in self.members.values()):
             raise ProblemError("the plants must share one feedthrough D; add a sensor lag", "plant")
 
-    @property
+    @cached_property
     def law(self) -> Law:
         first = next(iter(self.members.values()))
         return Law(self.structure, self.pole, first.outputs, first.dt)
 
-    @property
+    @cached_property
     def gain_shape(self) -> tuple[int, int]:
         return next(iter(self.members.values())).inputs, self.law.filters.outputs
 
@@ -78,6 +91,15 @@ class SofProblem:
     def family(self) -> IntervalPlant | ParametricPlant | None:
         """The uncertain plant after expansion: what a guarantee covers."""
         return None if isinstance(self.plant, tuple) else self.plant.expanded(self.expansion)
+
+    @property
+    def members_decide(self) -> bool:
+        """Whether a scalar gain that suits the members suits every plant of the problem."""
+        if (family := self.family) is None:
+            return True
+        return not self.decay and (
+            isinstance(family, IntervalPlant) or bool(family.kharitonov_points())
+        )
 
     @cached_property
     def members(self) -> dict[str, StateSpace]:

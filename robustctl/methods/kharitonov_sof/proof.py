@@ -1,8 +1,6 @@
 """Stability of a whole interval family under a given gain, in exact rational arithmetic."""
 
-from collections.abc import Sequence
 from fractions import Fraction
-from itertools import zip_longest
 
 import numpy as np
 
@@ -11,6 +9,8 @@ from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.systems import precise
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.expression import exact
+from robustctl.systems.real_roots import integers
+from robustctl.systems.routh import is_hurwitz
 
 
 def family_is_stable(plant: IntervalPlant, structure: Structure, K: RealArray) -> bool:
@@ -19,19 +19,7 @@ def family_is_stable(plant: IntervalPlant, structure: Structure, K: RealArray) -
     The loop must have no singular I - K D.
     """
     polynomials = kharitonov(_closed_loop(plant, structure, K)).values()
-    return all(is_hurwitz(polynomial[::-1]) for polynomial in polynomials)
-
-
-def is_hurwitz(polynomial: Sequence[Fraction]) -> bool:
-    """Routh's test, highest power first. A leading zero is a pole at infinity, so not stable."""
-    upper, lower = list(polynomial[::2]), list(polynomial[1::2])
-    while lower:
-        if upper[0] * lower[0] <= 0:
-            return False
-        ratio = upper[0] / lower[0]
-        pairs = zip_longest(upper[1:], lower[1:], fillvalue=Fraction(0))
-        upper, lower = lower, [above - ratio * below for above, below in pairs]
-    return True
+    return all(is_hurwitz(integers(np.array(polynomial))) for polynomial in polynomials)
 
 
 def _closed_loop(plant: IntervalPlant, structure: Structure, gain: RealArray) -> list[Ends]:

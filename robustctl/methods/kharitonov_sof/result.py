@@ -11,6 +11,8 @@ from robustctl.systems.interconnect import Controller
 # The square of the residual estimates the fraction of the cost that one more step could save.
 STATIONARY_RESIDUAL = 1e-4
 
+Gains = tuple[tuple[float, float], ...]
+
 
 class Guarantee(StrEnum):
     """What the gain is claimed to stabilise."""
@@ -40,7 +42,7 @@ class SofResult:
     abscissa: float
     plants: tuple[ClosedLoop, ...]
     regulator_cost: float | None = None
-    stabilizing_gains: tuple[tuple[float, float], ...] | None = None
+    stabilizing_gains: Gains | None = None
     max_expansion: float | None = None
     added: tuple[dict[str, float], ...] = ()
     family: Audit | None = None

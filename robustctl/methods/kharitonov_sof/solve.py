@@ -7,20 +7,18 @@ import numpy as np
 
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.methods.kharitonov_sof.assess import assess, regulator_cost
-from robustctl.methods.kharitonov_sof.gains import Gains, covers_family, stabilizing_gains
+from robustctl.methods.kharitonov_sof.gains import stabilizing_gains
 from robustctl.methods.kharitonov_sof.objective import Objective
 from robustctl.methods.kharitonov_sof.obstacles import fixed_mode
 from robustctl.methods.kharitonov_sof.parametric import ParametricPlant
 from robustctl.methods.kharitonov_sof.problem import SofProblem
-from robustctl.methods.kharitonov_sof.result import STATIONARY_RESIDUAL, Guarantee, SofResult
+from robustctl.methods.kharitonov_sof.result import STATIONARY_RESIDUAL, Gains, Guarantee, SofResult
 from robustctl.methods.kharitonov_sof.search import search
 from robustctl.methods.margin.audit import audit
 from robustctl.methods.outcome import Effort, Outcome, Status
 from robustctl.systems.arrays import RealArray
 
 _NEARLY_MARGINAL = 1e-7  # the slowest decay, relative to the fastest pole
-
-
 MAX_WITNESSES = 12
 LARGEST_EXPANSION = 1024.0
 EXPANSION_TOLERANCE = 1e-3
@@ -50,26 +48,19 @@ def _widest(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
             break
         trial = min(2 * low, LARGEST_EXPANSION) if high == np.inf else (low + high) / 2
     if best is None:
-        message = f"No gain was found at any expansion down to {high:.3g}."
-        return Outcome(
-            Status.INCONCLUSIVE,
-            message,
-            SofResult(
-                outcome.result.gain,
-                None,
-                Guarantee.NONE,
-                np.inf,
-                None,
-                False,
-                outcome.result.abscissa,
-                (),
-            ),
-        )
+        message = f"No gain was found at any expansion down to {high:.3g}"
+        message += " in the time allowed." if effort.spent() else "."
+        attempt = _attempt(outcome.result.gain, outcome.result.abscissa)
+        return Outcome(Status.INCONCLUSIVE, message, attempt, problem.remarks)
     message = f"The largest expansion with a gain found is {low:.6g}. {best.message}"
-    warnings = best.warnings + (
-        ("This covers only part of the declared ranges.",) if low < 1 else ()
-    )
-    return Outcome(Status.OK, message, replace(best.result, max_expansion=low), warnings)
+    warnings = list(best.warnings)
+    if low < 1:
+        warnings.append("This covers only part of the declared ranges.")
+    if low >= LARGEST_EXPANSION:
+        warnings.append("The search stops at this expansion; a larger one may have a gain too.")
+    elif not closed:
+        warnings.append("Time ran out, so a larger expansion may have a gain too.")
+    return Outcome(Status.OK, message, replace(best.result, max_expansion=low), tuple(warnings))
 
 
 def _whole_family(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
@@ -101,45 +92,24 @@ def _whole_family(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
 
 
 def _for_members(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
-    objective, gains = problem.objective(), stabilizing_gains(problem)
-    subject = (
-        "every plant of the family"
-        if problem.family
-        else "every listed plant"
-        if len(objective.plants) > 1
-        else "the plant"
-    )
+    objective, gains = problem.objective(), stabilizing_gains(problem, effort)
+    subject, shown = _subject(problem), gains if not gains or problem.members_decide else None
+    rate = f" with a decay rate of {problem.decay:g} 1/s" if problem.decay else ""
     starts = [] if problem.start is None else [objective.state_gain(problem.start)]
-    F = (
-        np.zeros(problem.gain_shape)
-        if gains == ()
-        else search(objective, effort, starts + _scanned(objective, gains or ()))
-    )
+    F = np.zeros(problem.gain_shape)
+    if gains != ():
+        F = search(objective, effort, starts + _scanned(objective, gains or ()))
     out_of_time, D = effort.spent(), objective.plants[0].D
-    gain, shown = _around_feedthrough(F, D), gains if covers_family(problem) or not gains else None
-    if objective.at(F) is None:
+    gain = _around_feedthrough(F, D)
+    if gains == () or objective.at(F) is None:
         abscissa = objective.abscissa(F)
-        attempt = SofResult(
-            gain,
-            None,
-            Guarantee.NONE,
-            np.inf,
-            None,
-            False,
-            abscissa,
-            (),
-            stabilizing_gains=shown,
-            added=problem.added,
-        )
+        attempt = replace(_attempt(gain, abscissa), stabilizing_gains=shown, added=problem.added)
         if proof := fixed_mode(problem) or (gains == () and "the exact set of such gains is empty"):
-            return Outcome(
-                Status.FAILED,
-                f"No gain of this structure stabilises {subject}: {proof}.",
-                attempt,
-                problem.remarks,
-            )
+            message = f"No gain of this structure stabilises {subject}{rate}: {proof}."
+            return Outcome(Status.FAILED, message, attempt, problem.remarks)
         message = (
-            f"No gain that stabilises {subject} was found{' in the time allowed' * out_of_time}; "
+            f"No gain that stabilises {subject}{rate} was found"
+            f"{' in the time allowed' * out_of_time}; "
             f"the best attempt leaves a pole {abscissa:.4g} beyond the boundary. "
             "This does not prove that none exists."
         )
@@ -152,6 +122,16 @@ def _for_members(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
         message += ", but time ran out before the search had finished."
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     return Outcome(Status.OK, f"{message}, the least found.", result, warnings)
+
+
+def _subject(problem: SofProblem) -> str:
+    if problem.family:
+        return "every plant of the family"
+    return "every listed plant" if len(problem.members) > 1 else "the plant"
+
+
+def _attempt(gain: RealArray, abscissa: float) -> SofResult:
+    return SofResult(gain, None, Guarantee.NONE, np.inf, None, False, abscissa, ())
 
 
 def _scanned(objective: Objective, gains: Gains) -> list[RealArray]:

@@ -24,22 +24,6 @@ class Cell:
         return Cell(self.depth + 1, 2 * self.index + side)
 
 
-def is_hurwitz(coefficients: np.ndarray) -> bool:
-    """Routh's test on integers. A leading coefficient of zero is a root at infinity, and fails."""
-    signed = [value if coefficients[-1] > 0 else -value for value in coefficients[::-1]]
-    if min(signed) <= 0:
-        return False
-    upper, lower = signed[0::2], signed[1::2]
-    while lower:
-        if lower[0] <= 0:
-            return False
-        pairs = zip(upper[1:], [*lower[1:], 0], strict=False)
-        row = [lower[0] * above - upper[0] * below for above, below in pairs]
-        common = math.gcd(*row) or 1
-        upper, lower = lower, [value // common for value in row]
-    return True
-
-
 def central_octave(coefficients: np.ndarray) -> int:
     """log2 of the geometric mean of the non-zero roots' sizes, roughly."""
     used = np.flatnonzero(coefficients)

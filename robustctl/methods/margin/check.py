@@ -4,16 +4,18 @@ import cmath
 import math
 from collections.abc import Mapping
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
 from robustctl.methods.margin.classical_check import check_classical
 from robustctl.methods.margin.distance import Margin
 from robustctl.methods.margin.nominal_loop import nominal_loop
-from robustctl.methods.margin.nonaffine.check import is_witness, proves
-from robustctl.methods.margin.problem import Ball, Family, MarginProblem, Norm, integers
+from robustctl.methods.margin.nonaffine.check import is_witness, proves, vanishing_denominator
+from robustctl.methods.margin.poles import are_poles
+from robustctl.methods.margin.problem import Ball, Family, MarginProblem, Norm
 from robustctl.methods.margin.proof import clears_boundary, clears_hyperplane
-from robustctl.methods.margin.reach import shares
+from robustctl.methods.margin.reach_check import check_reach
 from robustctl.methods.margin.redesigned import analysed
 from robustctl.methods.margin.region import Region
 from robustctl.methods.margin.result import TOUCHING, Distances, MarginResult, Witness
@@ -22,14 +24,12 @@ from robustctl.methods.margin.robustify.verdict import verdict as redesign_verdi
 from robustctl.methods.outcome import Bracket, Check, Status
 from robustctl.systems.arrays import EPS
 from robustctl.systems.expression import exact
+from robustctl.systems.real_roots import integers
 
 # A witness must cancel all but this share of the centre's value at its frequency.
 RESIDUAL = Fraction(1, 10**7)
 DISTANCE_TOLERANCE = 1e-9
 _ROUNDED = Fraction(4 * EPS)
-# How far towards each end of its reach a parameter is tried, and where "unlimited" is.
-_ALONG_REACH = (Fraction(1, 2), Fraction(999_999, 10**6))
-_FAR = 10**6
 
 
 def check(problem: MarginProblem, result: MarginResult, status: Status) -> list[Check]:
@@ -46,22 +46,48 @@ def check(problem: MarginProblem, result: MarginResult, status: Status) -> list[
     family, ball, region = problem.perturbed, problem.ball, problem.region
     stable = family.is_stable(ball.centre, region)
     verdict = f"Routh's test in exact arithmetic finds it {'stable' if stable else 'unstable'}"
+    listed = are_poles(result.poles, integers(family.at(ball.centre)), bool(region.dt))
     radius = Margin(
         result.radius, result.distances, result.witness, result.certificate, result.cover
     )
     checks += [
         Check("nominal loop", stable == result.nominal_stable, verdict),
+        Check("poles", listed, "they must multiply out to the characteristic polynomial"),
         _lower("radius", family, ball, region, radius),
         _upper("radius", family, ball, region, radius),
     ]
     box = problem.declared.box()
     if box is not None and result.box is not None:
         checks += _box(problem.declared, box, region, result.box, result)
-    if result.reach and all(claim.passed for claim in checks):
-        checks.append(_reach(problem, result))
+    if all(claim.passed for claim in checks):
+        checks += _denominator(problem, box, result)
+        checks += [check_reach(problem, result)] if result.reach else []
     checks += check_classical(nominal_loop(problem), result.classical)
-    follows = (box is None) == (result.box is None) and status is implied
+    follows = _fields_apply(problem, box, result) and status is implied
     return [*checks, Check("status", follows, f"the bounds imply '{implied}'")]
+
+
+def _fields_apply(problem: MarginProblem, box: Ball | None, result: MarginResult) -> bool:
+    """A figure that does not apply to the problem would otherwise go untested."""
+    if result.distances is not None and not problem.perturbed.is_affine:
+        return False
+    if box is not None:
+        return result.box is not None
+    factors = (result.box, result.ellipsoid_box, result.inscribed_box)
+    return all(each is None for each in (*factors, result.box_witness, result.counterexample))
+
+
+def _denominator(problem: MarginProblem, box: Ball | None, result: MarginResult) -> list[Check]:
+    family, ball, witness = (
+        (problem.declared, box, result.box_witness)
+        if box and result.box
+        else (problem.perturbed, problem.ball, result.witness)
+    )
+    due = vanishing_denominator(family, ball, witness) if witness else None
+    if due is None and result.vanishing_denominator is None:
+        return []
+    same = due == result.vanishing_denominator
+    return [Check("vanishing denominator", same, f"at the witness it is {due or 'none'}")]
 
 
 def _status(result: MarginResult) -> Status:
@@ -82,7 +108,7 @@ def _box(
     claim = Margin(bounds, distances, result.box_witness, result.box_certificate, result.box_cover)
     checks = [_lower("box", family, box, region, claim), _upper("box", family, box, region, claim)]
     if factors := [f for f in (result.inscribed_box, result.ellipsoid_box) if f is not None]:
-        inside = max(factors) <= bounds.lower
+        inside = all(low <= high for low, high in pairwise([0, *factors, bounds.lower]))
         checks.append(Check("boxes from the ellipsoid", inside, "they must be within the box"))
     if result.counterexample is not None:
         point = _exact_point(result.counterexample, box)
@@ -138,27 +164,6 @@ def _upper(name: str, family: Family, ball: Ball, region: Region, claim: Margin)
     if not _on_boundary(family, ball, region, point, witness):
         return Check(name, False, "the witness has no root at its frequency")
     return Check(name, True, "the witness is that near, and on the stability boundary")
-
-
-def _reach(problem: MarginProblem, result: MarginResult) -> Check:
-    name, ball = "each parameter alone", problem.ball
-    parts = shares(problem, result.witness)
-    for key, reach in result.reach.items():
-        if key not in ball.scales or reach.share != parts.get(key):
-            return Check(name, False, f"the share of {key} is not the witness's")
-        centre, weight = ball.centre[key], ball.scales[key]
-        if not reach.low <= float(centre) <= reach.high:
-            return Check(name, False, f"the reach of {key} leaves out its nominal value")
-        for sign, end in ((-1, reach.low), (1, reach.high)):
-            step = sign * _FAR * weight if math.isinf(end) else exact(end) - centre
-            points = ({**ball.centre, key: centre + part * step} for part in _ALONG_REACH)
-            if not all(problem.perturbed.is_stable(point, problem.region) for point in points):
-                return Check(name, False, f"the loop is unstable within the reach of {key}")
-        nearer = min(float(centre) - reach.low, reach.high - float(centre))
-        rounding = float(_ROUNDED * abs(centre))
-        if not math.isclose(reach.distance * float(weight), nearer, abs_tol=rounding):
-            return Check(name, False, f"the distance of {key} is not that to its nearer end")
-    return Check(name, True, "the exact test passes half-way to each end, and just inside it")
 
 
 def _exact_point(values: Mapping[str, float], ball: Ball) -> dict[str, Fraction] | None:

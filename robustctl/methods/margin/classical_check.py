@@ -12,11 +12,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import is_hurwitz
 from robustctl.methods.outcome import Check
 from robustctl.systems.arrays import EPS
 from robustctl.systems.classical import UNLIMITED_GAIN, Classical, Loop
 from robustctl.systems.real_roots import form_at, shifted, stretched
+from robustctl.systems.routh import is_hurwitz
 
 SLACK = 1e-7
 MAX_CELLS = 50_000

@@ -7,10 +7,11 @@ from fractions import Fraction
 import numpy as np
 
 from robustctl.methods.margin.boundary import central_octave, time_scaled
-from robustctl.methods.margin.problem import Family, integers
+from robustctl.methods.margin.problem import Family
 from robustctl.methods.margin.region import Cone, Piece, Region
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.polynomial import Monomial
+from robustctl.systems.real_roots import integers
 
 
 def stable_points(family: Family, region: Region, grid: Mapping[str, RealArray]) -> np.ndarray:

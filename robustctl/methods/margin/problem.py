@@ -17,6 +17,7 @@ from robustctl.systems.expression import exact
 from robustctl.systems.model import Model
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.real_roots import integers
 
 MAX_ORDER = 100
 DEFAULT_TOLERANCE = 1e-3
@@ -165,10 +166,3 @@ class MarginProblem:
     def ball(self) -> Ball:
         """The ball whose size is the radius."""
         return self.perturbed.hypersphere(self.norm)
-
-
-def integers(fractions: np.ndarray) -> np.ndarray:
-    """A positive multiple of an array of Fractions, as Python integers."""
-    common = math.lcm(*(value.denominator for value in fractions.flat))
-    values = [value.numerator * (common // value.denominator) for value in fractions.flat]
-    return np.array(values, dtype=object).reshape(fractions.shape)

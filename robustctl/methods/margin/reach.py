@@ -13,14 +13,21 @@ from functools import reduce
 import numpy as np
 
 from robustctl.methods.margin.boundary import central_octave, evaluated
-from robustctl.methods.margin.problem import Family, MarginProblem, integers
+from robustctl.methods.margin.problem import Family, MarginProblem
 from robustctl.methods.margin.region import Piece, Region
 from robustctl.methods.margin.result import Reach, Witness
 from robustctl.methods.outcome import Effort
 from robustctl.systems.expression import exact
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import RESOLUTION, form_at, positive_roots
+from robustctl.systems.real_roots import (
+    RESOLUTION,
+    form_at,
+    integers,
+    nonzero_roots,
+    positive_roots,
+)
+from robustctl.systems.routh import hurwitz_determinant
 
 # Above this degree in q, a Hurwitz determinant costs more than the margins themselves.
 MAX_DETERMINANT_DEGREE = 120
@@ -31,18 +38,23 @@ _STEADY = Fraction(1, 10**12)
 
 def reaches(problem: MarginProblem, witness: Witness | None, effort: Effort) -> dict[str, Reach]:
     """For each parameter of a stable nominal loop, as far as time and size allow."""
-    family, found = problem.perturbed, {}
-    parts = shares(problem, witness)
-    for p in family.parameters:
+    parts, found = shares(problem, witness), {}
+    for p in problem.perturbed.parameters:
         if effort.spent():
             break
-        steps = _steps(family.holding(o for o in family.parameters if o is not p), problem.region)
-        if steps is None:
-            continue
-        down, up = (min((abs(q) for q in steps if q * s > 0), default=None) for s in (-1, 1))
-        distance = float(min(_LARGEST, *map(abs, steps))) if steps else math.inf
-        found[p.name] = Reach(_moved(p, -1, down), _moved(p, 1, up), distance, parts.get(p.name))
+        if reach := reach_of(problem, p, parts.get(p.name)):
+            found[p.name] = reach
     return found
+
+
+def reach_of(problem: MarginProblem, p: Parameter, share: float | None) -> Reach | None:
+    family = problem.perturbed
+    steps = _steps(family.holding(o for o in family.parameters if o is not p), problem.region)
+    if steps is None:
+        return None
+    down, up = (min((abs(q) for q in steps if q * s > 0), default=None) for s in (-1, 1))
+    distance = float(min(_LARGEST, *map(abs, steps))) if steps else math.inf
+    return Reach(_moved(p, -1, down), _moved(p, 1, up), distance, share)
 
 
 def shares(problem: MarginProblem, witness: Witness | None) -> dict[str, float]:
@@ -73,7 +85,7 @@ def _steps(alone: Family, region: Region) -> list[Fraction] | None:
     """Values of q at which the loop is not stable, among them the first on each side."""
     if alone.is_affine:
         rows = alone.about(alone.hypersphere())
-        return [q for piece in region.pieces for q in _crossings(rows, piece)]
+        return [q for piece in region.pieces for q in crossings(rows, piece)]
     (parameter,) = alone.parameters
     rows = _in_steps(alone.polynomial, parameter)
     vanishing = [_in_steps(divisor, parameter)[:, 0] for divisor in alone.denominators]
@@ -81,15 +93,11 @@ def _steps(alone: Family, region: Region) -> list[Fraction] | None:
         if (determinant := _hurwitz_determinant(rows, piece)) is None:
             return None
         vanishing += [determinant, *piece.mapped(rows).T[[0, -1]]]
-    return [
-        sign * root
-        for polynomial in vanishing
-        for sign in (-1, 1)
-        for root in positive_roots(polynomial * sign ** np.arange(len(polynomial)).astype(object))
-    ]
+    return [root for polynomial in vanishing for root in nonzero_roots(polynomial)]
 
 
-def _crossings(rows: np.ndarray, piece: Piece) -> Iterator[Fraction]:
+def crossings(rows: np.ndarray, piece: Piece) -> Iterator[Fraction]:
+    """Each q at which rows[0] + q rows[1] has a root on the boundary, but for a pair at q = 0."""
     mapped = piece.mapped(rows)
     yield from (Fraction(-value, slope) for value, slope in mapped.T[[0, -1]] if slope)
     if rows.shape[1] == 1:
@@ -119,38 +127,13 @@ def _in_steps(polynomial: Polynomial, p: Parameter) -> np.ndarray:
 
 
 def _hurwitz_determinant(rows: np.ndarray, piece: Piece) -> np.ndarray | None:
-    """As a polynomial in q, by Newton's interpolation. It is zero where two roots sum to zero."""
+    """As a polynomial in q; None if its degree is too high."""
     order, mapped_order = rows.shape[1] - 1, len(piece.hurwitz_form(rows[0])) - 1
     degree = max(mapped_order - 1, 0) * (len(rows) - 1) * (mapped_order // max(order, 1))
     if degree > MAX_DETERMINANT_DEGREE:
         return None
-    nodes: list[int] = []
-    differences: list[Fraction] = []
-    # Each of Routh's pivots is non-zero at q = 0, so it spoils at most `degree` + 1 of the nodes.
-    for q in range((degree + len(rows)) * (mapped_order + 2)):
-        at_q = np.array([form_at(column, q, 1) for column in rows.T], dtype=object)
-        if (value := _routh_product(piece.hurwitz_form(at_q))) is not None:
-            for node, difference in zip(nodes, differences, strict=True):
-                value = (value - difference) / (q - node)
-            nodes.append(q)
-            differences.append(value)
-        if len(nodes) > degree:
-            break
-    total = np.array([differences[-1]], dtype=object)
-    for node, difference in zip(nodes[-2::-1], differences[-2::-1], strict=True):
-        total = np.convolve(total, np.array([-node, 1], dtype=object))
-        total[0] += difference
-    return integers(total)
 
+    def at(q: int) -> np.ndarray:
+        return piece.hurwitz_form(np.array([form_at(p, q, 1) for p in rows.T], dtype=object))
 
-def _routh_product(coefficients: np.ndarray) -> Fraction | None:
-    """The Hurwitz determinant of order n - 1, from Routh's first column; None at a zero pivot."""
-    values = [Fraction(value) for value in coefficients[::-1]]
-    upper, lower, product = values[0::2], values[1::2], Fraction(1)
-    for _ in range(len(values) - 2):
-        if not lower[0]:
-            return None
-        product *= lower[0]
-        pairs = zip(upper[1:], [*lower[1:], Fraction(0)], strict=False)
-        upper, lower = lower, [above - upper[0] / lower[0] * below for above, below in pairs]
-    return product
+    return hurwitz_determinant(at, degree)

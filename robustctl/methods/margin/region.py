@@ -17,9 +17,9 @@ from robustctl.methods.margin.boundary import (
     binomials,
     composed,
     crossing_equations,
-    is_hurwitz,
     time_scaled,
 )
+from robustctl.systems.routh import is_hurwitz
 
 
 class _MappedAxis:

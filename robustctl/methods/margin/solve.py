@@ -3,14 +3,12 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from robustctl.methods.margin.boundary import composed, roots
 from robustctl.methods.margin.distance import Margin, margin
 from robustctl.methods.margin.engine import bracket
 from robustctl.methods.margin.nominal_loop import classical
 from robustctl.methods.margin.nonaffine.check import vanishing_denominator
-from robustctl.methods.margin.problem import Ball, MarginProblem, Norm, integers
+from robustctl.methods.margin.poles import poles_of
+from robustctl.methods.margin.problem import Ball, MarginProblem, Norm
 from robustctl.methods.margin.reach import reaches
 from robustctl.methods.margin.result import TOUCHING, MarginResult
 from robustctl.methods.margin.robustify.design import robustify
@@ -18,8 +16,8 @@ from robustctl.methods.margin.robustify.stored import closed
 from robustctl.methods.margin.robustify.verdict import verdict as redesign_verdict
 from robustctl.methods.margin.verdict import verdict, warnings
 from robustctl.methods.outcome import Effort, Outcome
-from robustctl.systems.arrays import ComplexArray
 from robustctl.systems.expression import exact
+from robustctl.systems.real_roots import integers
 
 
 def solve(problem: MarginProblem, effort: Effort) -> Outcome[MarginResult]:
@@ -43,7 +41,7 @@ def _analyse(problem: MarginProblem, effort: Effort) -> Outcome[MarginResult]:
     radius = bracket(family, ball, region, problem.tolerance, effort)
     result = MarginResult(
         nominal_stable=family.is_stable(ball.centre, region),
-        poles=_poles(integers(family.at(ball.centre)), bool(region.dt)),
+        poles=poles_of(integers(family.at(ball.centre)), bool(region.dt)),
         radius=radius.bounds,
         distances=radius.distances,
         witness=radius.witness,
@@ -119,14 +117,3 @@ def _counterexample(problem: MarginProblem, box: Ball, found: Margin) -> dict[st
         if box.holds(values) and not problem.declared.is_stable(values, problem.region):
             return point
     return None
-
-
-def _poles(coefficients: np.ndarray, discrete: bool) -> ComplexArray:
-    """Slowest first. Poles that crowd round z = 1 are found as their offsets from it."""
-    if not discrete:
-        return np.sort(roots(coefficients))[::-1]
-    poles = roots(coefficients)
-    moving = np.trim_zeros(coefficients)
-    if len(moving) > 1 and poles[poles != 0].real.mean() > 1 / 2:
-        poles = np.concatenate([1 + roots(composed(moving, (1, 1), (1, 0))), poles[poles == 0]])
-    return poles[np.lexsort((poles.imag, np.abs(poles)))][::-1]

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from robustctl.methods.kharitonov_sof.curves import MOST_STATES, cost_along, stable_at, value_sets
-from robustctl.methods.kharitonov_sof.gains import covers_family
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import SofResult, as_solved
 from robustctl.report.plots.figure import LIMIT, MAIN, SAFE, Plot
@@ -19,7 +18,7 @@ def plots(problem: SofProblem, result: SofResult) -> list[Plot]:
     drawings = {"poles": _poles, "cost": _cost}
     if problem.gain_shape == (1, 2) and len(problem.cost.Q) <= MOST_STATES:
         drawings["region"] = _region
-    if problem.family and covers_family(problem):
+    if problem.family and problem.members_decide:
         drawings["rectangles"] = _rectangles
     return [Plot(name, partial(draw, problem, result)) for name, draw in drawings.items()]
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from robustctl.errors import ProblemError
 from robustctl.methods.margin.boundary import central_octave
-from robustctl.methods.margin.problem import Ball, Family, integers
+from robustctl.methods.margin.problem import Ball, Family
 from robustctl.methods.margin.region import Region
 from robustctl.systems.bernstein import Patches, degrees, from_form, on_interval, power_tensor
 from robustctl.systems.divisors import substituted
 from robustctl.systems.expression import exact
 from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.real_roots import integers
 
 MAX_COEFFICIENTS = 600_000
 

@@ -4,6 +4,7 @@ The final margins are not among them: the analysis of the stored controller's lo
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def checks(
     given, law = law_of(problem.controller, dt), law_of(as_model(controller, positive), dt)
     first = law_of(as_model(record.before.controller, positive), dt)
     before, after = record.before, record.after
+    stages = (before, *record.orders)
     as_asked = (
         controller.system.dt == dt
         and law.order <= after.order <= settings.order
@@ -47,6 +49,9 @@ def checks(
         and np.array_equal(law_of(as_model(after.controller, positive), dt).rows, law.rows)
         and _meet(after.radius, radius)
         and _meet(after.box, box)
+        and all(stage.controller.system.order <= stage.order for stage in stages)
+        and before.order == before.controller.system.order
+        and all(earlier.order <= later.order for earlier, later in pairwise(stages))
         and all(_recurs(problem, stage) for stage in (before, *record.orders[:-1]))
     )
     no_worse = not admits(settings, given) or (
