@@ -1,0 +1,33 @@
+"""A continuous controller as a discrete one."""
+
+from typing import Literal
+
+import numpy as np
+
+from robustctl.errors import ProblemError
+from robustctl.systems.arrays import EPS
+from robustctl.systems.statespace import StateSpace
+
+Rule = Literal["tustin", "zoh"]
+
+
+def discretised(K: StateSpace, dt: float, rule: Rule) -> StateSpace:
+    """Tustin's rule is s = (2/dt)(z - 1)/(z + 1); zoh is exact for a held input."""
+    if not K.order:
+        return StateSpace.static(K.D, dt)
+    with np.errstate(all="ignore"):
+        sampled = K.sampled(dt) if rule == "zoh" else _tustin(K, dt)
+    if not all(np.isfinite(getattr(sampled, name)).all() for name in "ABCD"):
+        raise ProblemError("the discrete controller overflows; choose a shorter sample time")
+    return sampled
+
+
+def _tustin(K: StateSpace, dt: float) -> StateSpace:
+    half, identity = K.A * dt / 2, np.eye(K.order)
+    if not np.isfinite(half).all() or np.abs(1 - np.linalg.eigvals(half)).min() < np.sqrt(EPS):
+        raise ProblemError(
+            "Tustin's rule sends the controller's pole at 2/dt to infinity; "
+            "choose a shorter sample time"
+        )
+    A, B = np.hsplit(np.linalg.solve(identity - half, np.c_[identity + half, K.B * dt]), [K.order])
+    return StateSpace(A, B, np.linalg.solve((identity - half).T, K.C.T).T, K.D + K.C @ B / 2, dt)
