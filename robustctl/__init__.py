@@ -3,6 +3,22 @@
 The public Python surface is `__all__` below. Every submodule is internal.
 """
 
-__all__ = ["__version__"]
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from robustctl.errors import InputError
+
+if TYPE_CHECKING:
+    from robustctl.api import Result, load, solve
+
+__all__ = ["InputError", "Result", "__version__", "load", "solve"]
+
+__version__ = "0.2.0"
+
+
+def __getattr__(name: str) -> object:
+    # On first use only, since the command line must set up BLAS before NumPy loads.
+    if name not in __all__:
+        raise AttributeError(f"module 'robustctl' has no attribute '{name}'")
+    from robustctl import api
+
+    return getattr(api, name)

@@ -1,4 +1,4 @@
-"""The two ways in which work stops early: the input is wrong, or the arithmetic gave up."""
+"""The ways in which work stops early: the input is wrong, or the arithmetic gave up."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +14,13 @@ class ProblemError(ValueError):
         super().__init__(cause)
         self.cause = cause
         self.key: Key = key
+
+
+class InputError(Exception):
+    """One or more faults in the input, each a line that names its place and its cause."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__("\n".join(faults))
 
 
 class NumericalError(ArithmeticError):

@@ -3,7 +3,6 @@
 import os
 import platform
 import time
-import typing
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -13,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from robustctl import __version__
-from robustctl.errors import NumericalError, ProblemError
+from robustctl.errors import InputError, NumericalError
 from robustctl.methods.outcome import Check, Effort, Outcome, Status
-from robustctl.registry import METHODS, Method, Stages
+from robustctl.registry import METHODS, Method, Stages, method_named
 from robustctl.report import folder
 from robustctl.report.content import Section, Table
 from robustctl.report.document import Document, plain
 from robustctl.report.text import layout, plain_text
-from robustctl.spec.problem import read_problem
+from robustctl.spec.problem import Reading, read_problem
 from robustctl.spec.requirements import check_requirement, require_known_path
-from robustctl.spec.source import InputError, Source
+from robustctl.spec.source import Source
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,12 @@ class Run:
 
     def save(self, out: Path, plot: bool = False) -> "Run":
         """Write the output folder, and return the run as it was stored."""
+        stored, files = self.rendered(plot)
+        folder.write_files(out, files)
+        return stored
+
+    def rendered(self, plot: bool) -> tuple["Run", dict[str, bytes]]:
+        """The files of the output folder, and the run with a document that lists them."""
         files: dict[str, bytes] = {}
         warnings = self.document.warnings
         try:
@@ -64,8 +69,7 @@ class Run:
         report = plain_text(layout(document, self.sections()))
         files[folder.REPORT] = report.encode(errors="replace")
         files[folder.RESULT] = f"{document.to_json()}\n".encode()
-        folder.write_files(out, files)
-        return replace(self, document=document)
+        return replace(self, document=document), files
 
 
 def run_problem(method: Method, read: Callable[[], Source], effort: Effort | None = None) -> Run:
@@ -92,13 +96,10 @@ def run_problem(method: Method, read: Callable[[], Source], effort: Effort | Non
 def _run_located(method: Method, source: Source, effort: Effort) -> Run:
     try:
         # Solvers test their own numbers for overflow; NumPy's warnings would only be noise.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), source.located():
             return _run_stages(method, source, effort)
-    except ProblemError as error:
-        raise InputError(source.locate(error)) from None
-    except ExceptionGroup as group:
-        faults = (fault for fault in group.exceptions if isinstance(fault, ProblemError))
-        raise InputError(*dict.fromkeys(map(source.locate, faults))) from None
+    except InputError:
+        raise
     except NumericalError as error:
         message = f"The computation broke down, which proves nothing: {error}"
     except Exception as error:
@@ -111,13 +112,24 @@ def _run_located(method: Method, source: Source, effort: Effort) -> Run:
     return Run(Document(method.name, Status.INCONCLUSIVE, message))
 
 
-def _run_stages(method: Method, source: Source, effort: Effort) -> Run:
-    stages = method.load()
-    reading = read_problem(source, method.name, stages.schema)
-    spec, problem = reading.spec, reading.problem
-    for path in spec.require:
-        require_known_path(path, typing.get_args(typing.get_type_hints(stages.solve)["return"])[0])
+def method_of(source: Source) -> Method:
+    with source.located():
+        return method_named(source.data.get("method"))
 
+
+def validated(method: Method, source: Source) -> Reading:
+    """The problem, once everything that can be found wrong without solving has been looked for."""
+    stages = method.load()
+    with np.errstate(all="ignore"), source.located():
+        reading = read_problem(source, method.name, stages.schema)
+        for path in reading.spec.require:
+            require_known_path(path, stages.result_type)
+    return reading
+
+
+def _run_stages(method: Method, source: Source, effort: Effort) -> Run:
+    stages, reading = method.load(), validated(method, source)
+    spec, problem = reading.spec, reading.problem
     effort = replace(effort, seed=spec.seed, time_limit=spec.time_limit, started=time.monotonic())
     outcome = stages.solve(problem, effort)
     effort.progress("checking the answer")
@@ -135,12 +147,12 @@ def _verdict(
 ) -> tuple[Status, str]:
     """A claim either way, `ok` or `failed`, stands only if checks ran and all of them passed."""
     if outcome.status is not Status.INCONCLUSIVE and not (checks and all(c.passed for c in checks)):
-        reason = _failures(checks) or "nothing could be checked"
+        reason = failures(checks) or "nothing could be checked"
         return Status.INCONCLUSIVE, f"The solver's answer is unconfirmed; do not use it: {reason}."
-    if outcome.status is Status.OK and _failures(demands):
-        return Status.FAILED, f"A requirement is missed: {_failures(demands)}. {outcome.message}"
+    if outcome.status is Status.OK and failures(demands):
+        return Status.FAILED, f"A requirement is missed: {failures(demands)}. {outcome.message}"
     return outcome.status, outcome.message
 
 
-def _failures(checks: Sequence[Check]) -> str:
+def failures(checks: Sequence[Check]) -> str:
     return "; ".join(f"{check.name} ({check.detail})" for check in checks if not check.passed)

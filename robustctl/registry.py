@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+
+from robustctl.errors import ProblemError, suggestion
 
 if TYPE_CHECKING:
     from robustctl.methods.outcome import Check, Effort, Outcome, Status
@@ -20,11 +22,18 @@ class Stages:
     describe: Callable[[Any, Any], Sequence["Section"]]
     tables: Callable[[Any, Any], Sequence["Table"]]
 
+    @property
+    def result_type(self) -> type:
+        return get_args(get_type_hints(self.solve)["return"])[0]
+
 
 @dataclass(frozen=True)
 class Method:
+    """`headline` has the paths in `result` that summaries show and sweeps plot."""
+
     name: str
     summary: str
+    headline: tuple[str, ...]
 
     @property
     def module(self) -> str:
@@ -49,11 +58,42 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
-        Method("kharitonov-sof", "Optimal static or PI output feedback for interval plants."),
-        Method("loopshape", "Convex controller design from frequency samples."),
-        Method("reduce", "The lowest-order controller that keeps robust performance."),
-        Method("mu", "Stability and performance of a loop under structured uncertainty."),
-        Method("guaranteed-cost", "State feedback with a cost bound under uncertainty."),
-        Method("margin", "How far real parameters can move before instability."),
+        Method(
+            "kharitonov-sof",
+            "Optimal static or PI output feedback for interval plants.",
+            ("cost", "max_expansion"),
+        ),
+        Method(
+            "loopshape",
+            "Convex controller design from frequency samples.",
+            ("objective", "peaks.S"),
+        ),
+        Method(
+            "reduce",
+            "The lowest-order controller that keeps robust performance.",
+            ("order", "mu.upper"),
+        ),
+        Method(
+            "mu", "Stability and performance of a loop under structured uncertainty.", ("mu.upper",)
+        ),
+        Method(
+            "guaranteed-cost",
+            "State feedback with a cost bound under uncertainty.",
+            ("cost", "max_uncertainty"),
+        ),
+        Method(
+            "margin",
+            "How far real parameters can move before instability.",
+            ("radius.lower", "box.lower"),
+        ),
     )
 }
+
+
+def method_named(name: object) -> Method:
+    if name is None:
+        raise ProblemError(f"this key is required here; {suggestion('', METHODS)}", "method")
+    word = str(name).strip().lower().replace("_", "-")
+    if word not in METHODS:
+        raise ProblemError(f"there is no method '{name}'; {suggestion(word, METHODS)}", "method")
+    return METHODS[word]

@@ -1,12 +1,16 @@
 """Run problems through the command line, as a user would."""
 
+import csv
 import json
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 from click.testing import CliRunner
 
+from robustctl.cli.common import EXIT_CODES
 from robustctl.cli.main import robustctl
-from robustctl.cli.solve import EXIT_CODES
 from robustctl.registry import METHODS
 from robustctl.spec.problem import read_problem
 from robustctl.spec.source import parse_source, read_source
@@ -65,3 +69,24 @@ def problem_of(method, problem, *overrides):
     else:
         source = parse_source(json.dumps(problem), "problem", ROOT, overrides)
     return read_problem(source, method, METHODS[method].load().schema).problem
+
+
+def started(*arguments, **options):
+    """robustctl as a process, in a group of its own as a shell would start it."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": ROOT}
+    command = [sys.executable, "-m", "robustctl", *map(str, arguments)]
+    return subprocess.Popen(command, start_new_session=True, **(pipes | options))
+
+
+def wait_until(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "gave up waiting"
+        time.sleep(0.02)
+
+
+def csv_rows(path):
+    if not path.exists():
+        return []
+    with path.open(newline="", encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))

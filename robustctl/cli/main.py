@@ -3,19 +3,38 @@
 import click
 
 from robustctl import __version__
-from robustctl.cli.solve import MethodCommand
+from robustctl.cli.authoring import completion, init, schema, validate
+from robustctl.cli.batch import run, sweep
+from robustctl.cli.results import export, verify
+from robustctl.cli.solve import method_command
 from robustctl.registry import METHODS
+
+_SECTIONS = {
+    "Methods": [method_command(method) for method in METHODS.values()],
+    "Many problems": [run, sweep],
+    "Stored results": [verify, export],
+    "Writing problems": [init, validate, schema, completion],
+}
+
+
+class _Sectioned(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{c.name:<{width}}", c.short_help or "") for c in commands])
 
 
 @click.group(
-    commands=[MethodCommand(method) for method in METHODS.values()],
+    cls=_Sectioned,
+    commands=[command for commands in _SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="%(prog)s %(version)s")
 def robustctl() -> None:
     """Robust control design and analysis from YAML problem files.
 
-    `robustctl COMMAND --help` shows a complete problem to start from.
+    `robustctl init METHOD` prints a commented problem to start from.
 
     \b
     Exit status:

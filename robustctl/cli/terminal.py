@@ -1,5 +1,6 @@
 """What differs between a terminal and a pipe: colour, progress, and Ctrl-C."""
 
+import os
 import signal
 import sys
 import threading
@@ -14,16 +15,28 @@ if TYPE_CHECKING:
     from robustctl.report.text import Line
 
 
-def print_error(message: str) -> None:
+def emit(content: str | bytes, err: bool = False) -> None:
+    """A reader that has left, as `head` does, changes nothing: the exit status stays true."""
+    try:
+        click.echo(content, nl=False, err=err)
+    except OSError as error:
+        # Otherwise Python meets the same error again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
+        if not (err or isinstance(error, BrokenPipeError)):
+            print_error(f"cannot write to standard output: {error.strerror}")
+            sys.exit(2)
+
+
+def print_error(message: str, label: str = "error") -> None:
     for fault in message.splitlines():
-        click.echo(f"error: {''.join(filter(str.isprintable, fault))}", err=True)
+        emit(f"{label}: {''.join(filter(str.isprintable, fault))}\n", err=True)
 
 
 def print_report(lines: Sequence["Line"]) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     texts = [line.text.encode(encoding, "replace").decode(encoding) for line in lines]
     if not sys.stdout.isatty():
-        click.echo("\n".join(texts))
+        emit("".join(f"{text}\n" for text in texts))
         return
     from rich.console import Console
 
@@ -33,28 +46,35 @@ def print_report(lines: Sequence["Line"]) -> None:
 
 
 @contextmanager
-def watched(quiet: bool) -> Iterator["Effort"]:
-    """Show progress on a terminal. One Ctrl-C asks for the best answer so far; a second aborts."""
-    from robustctl.methods.outcome import Effort
-
+def interruptible(told: Callable[[], None] = lambda: None) -> Iterator[Callable[[], bool]]:
+    """Gives a test of whether Ctrl-C was pressed. A second one aborts."""
     cancelled = threading.Event()
-    with _spinner(shown=not quiet and sys.stderr.isatty()) as progress:
 
-        def cancel(*_: object) -> None:
-            cancelled.set()
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            progress("stopping at the best answer so far; Ctrl-C again aborts")
+    def cancel(*_: object) -> None:
+        cancelled.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        told()
 
-        earlier = signal.signal(signal.SIGINT, cancel)
-        try:
-            yield Effort(progress=progress, cancelled=cancelled.is_set)
-        finally:
-            signal.signal(signal.SIGINT, earlier)
+    earlier = signal.signal(signal.SIGINT, cancel)
+    try:
+        yield cancelled.is_set
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 @contextmanager
-def _spinner(shown: bool) -> Iterator[Callable[[str], None]]:
-    if not shown:
+def watched(quiet: bool) -> Iterator["Effort"]:
+    """Show a solver's progress on a terminal. Ctrl-C asks for the best answer so far."""
+    from robustctl.methods.outcome import Effort
+
+    notice = "stopping at the best answer so far; Ctrl-C again aborts"
+    with _spinner(quiet) as progress, interruptible(lambda: progress(notice)) as cancelled:
+        yield Effort(progress=progress, cancelled=cancelled)
+
+
+@contextmanager
+def _spinner(quiet: bool) -> Iterator[Callable[[str], None]]:
+    if quiet or not sys.stderr.isatty():
         yield lambda message: None
         return
     from rich.console import Console
@@ -62,3 +82,18 @@ def _spinner(shown: bool) -> Iterator[Callable[[str], None]]:
 
     with Console(stderr=True).status("solving") as status:
         yield lambda message: status.update(Text(message))
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
+    """Gives a function to call with the count done and the total."""
+    if quiet or not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("solving", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

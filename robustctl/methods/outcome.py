@@ -1,7 +1,7 @@
 """What every solver is given, and what every solver and check hands back."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Generic, TypeVar
@@ -14,6 +14,12 @@ class Status(StrEnum):
     FAILED = "failed"
     ERROR = "error"
     INCONCLUSIVE = "inconclusive"
+
+
+def most_serious(statuses: Collection[Status]) -> Status:
+    """Bad input hides any verdict, and a proven failure outweighs a doubt."""
+    order = (Status.ERROR, Status.FAILED, Status.INCONCLUSIVE)
+    return next((status for status in order if status in statuses), Status.OK)
 
 
 @dataclass(frozen=True)

@@ -49,13 +49,13 @@ def plain(value: Any) -> Any:
             return {"re": plain(array.real), "im": plain(array.imag)}
         return plain(array.tolist())
     if isinstance(value, Controller):
-        return plain(_controller(value))
+        return plain(controller_keys(value))
     if dataclasses.is_dataclass(value):
         return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
     return value
 
 
-def _controller(controller: Controller) -> dict[str, Any]:
+def controller_keys(controller: Controller) -> dict[str, Any]:
     K = controller.system
     keys = {"A": K.A, "B": K.B, "C": K.C, "D": K.D, "feedback": controller.feedback, "dt": K.dt}
     if K.D.size == 1:

@@ -1,11 +1,12 @@
 """The output folder: files appear whole or not at all, and no stale file looks current."""
 
 import csv
+import errno
 import io
 import json
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,34 @@ PREVIOUS = "previous"
 def prepare(folder: Path) -> None:
     """Create the folder and prove it writable, before any time is spent on solving."""
     folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def prepare_file(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "it is a folder, and a file is needed", str(path))
+    if not _is_device(path):
+        prepare(path.parent)
+
+
+def _is_device(path: Path) -> bool:
+    """A link, a pipe or /dev/stdout must be written through, and never replaced."""
+    return path.is_symlink() or (path.exists() and not path.is_file())
+
+
+def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
+    pieces = [content] if isinstance(content, bytes) else content
+    if _is_device(path):
+        with path.open("wb") as stream:
+            stream.writelines(pieces)
+        return
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as stream:
-            stream.write(content)
+            stream.writelines(pieces)
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
@@ -40,12 +61,16 @@ def set_aside(folder: Path) -> None:
     if not earlier.get("result"):
         return
     archive = folder / PREVIOUS
-    archive.mkdir(exist_ok=True)
     for name in _files_of(_document_in(archive)):
         (archive / name).unlink(missing_ok=True)
-    for name in _files_of(earlier):
+    move_to_previous(folder, _files_of(earlier))
+
+
+def move_to_previous(folder: Path, names: Sequence[str]) -> None:
+    for name in names:
         if (folder / name).is_file():
-            (folder / name).replace(archive / name)
+            (folder / PREVIOUS).mkdir(exist_ok=True)
+            (folder / name).replace(folder / PREVIOUS / name)
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -70,14 +95,20 @@ def _files_of(document: Mapping[str, Any]) -> list[str]:
 
 
 def csv_bytes(table: Table) -> bytes:
+    return csv_rows([list(table.columns), *zip(*table.columns.values(), strict=True)])
+
+
+def csv_rows(rows: Iterable[Iterable[Any]]) -> bytes:
     stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_inert, table.columns))
-    writer.writerows(map(_inert, row) for row in zip(*table.columns.values(), strict=True))
+    csv.writer(stream, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return stream.getvalue().encode(errors="replace")
 
 
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
-    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if is_formula else cell
+    if not isinstance(cell, str):
+        return cell
+    # The csv module leaves a lone carriage return unquoted, where it would start a new row.
+    text = cell.replace("\r", "\n")
+    is_formula = text.startswith(("\t", "\n")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else text

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from robustctl.methods.outcome import Status
+from robustctl.methods.outcome import Check, Status
 from robustctl.report.content import Section, Table
 from robustctl.report.document import Document
 from robustctl.report.formats import number
 
 WIDTH = 100
 _INDENT = "  "
-_STATUS_STYLES = {
+STATUS_STYLES = {
     Status.OK: "bold green",
     Status.FAILED: "bold red",
     Status.ERROR: "bold red",
@@ -32,29 +32,36 @@ def layout(document: Document, sections: Sequence[Section]) -> list[Line]:
     """The verdict and any warnings, then the method's sections, then the checks."""
     title = (document.problem or {}).get("title")
     heading = f"robustctl {document.method}" + (f": {title}" if title else "")
-    lines = [*_wrapped("", heading, "bold"), Line()]
-    lines += _wrapped(
-        f"{document.status.upper()}: ", document.message, _STATUS_STYLES[document.status]
+    lines = [*wrapped("", heading, "bold"), Line()]
+    lines += wrapped(
+        f"{document.status.upper()}: ", document.message, STATUS_STYLES[document.status]
     )
     for warning in document.warnings:
-        lines += _wrapped("Warning: ", warning, "yellow")
+        lines += wrapped("Warning: ", warning, "yellow")
     for section in sections:
         lines += [Line(), Line(section.title, "bold cyan"), *_body(section)]
-    if document.checks:
-        lines += [Line(), Line("Independent checks", "bold cyan")]
-    for check in document.checks:
+    return lines + check_lines(document.checks)
+
+
+def check_lines(checks: Sequence[Check]) -> list[Line]:
+    lines = [Line(), Line("Independent checks", "bold cyan")] if checks else []
+    for check in checks:
         mark, style = ("pass", "dim") if check.passed else ("FAIL", "red")
-        lines += _wrapped(f"{_INDENT}{mark}  ", f"{check.name}: {check.detail}", style)
+        lines += wrapped(f"{_INDENT}{mark}  ", f"{check.name}: {check.detail}", style)
     return lines
+
+
+def printable(text: str) -> str:
+    """Text from files must not be able to send escape codes to a terminal."""
+    return "".join(filter(str.isprintable, text))
 
 
 def plain_text(lines: Sequence[Line]) -> str:
     return "".join(f"{line.text}\n" for line in lines)
 
 
-def _wrapped(label: str, text: str, style: str = "") -> list[Line]:
-    # Titles come from files, and must not be able to send escape codes to a terminal.
-    paragraphs = ("".join(filter(str.isprintable, line)) for line in text.splitlines())
+def wrapped(label: str, text: str, style: str = "") -> list[Line]:
+    paragraphs = map(printable, text.splitlines())
     width = max(WIDTH - len(label), WIDTH // 2)
     rows = [
         row
@@ -68,11 +75,11 @@ def _body(section: Section) -> Iterator[Line]:
     yield from (Line(_INDENT + formula) for formula in section.formulas)
     width = max((len(label) for label, _ in section.figures), default=0)
     for label, value in section.figures:
-        yield from _wrapped(f"{_INDENT}{label:<{width}}  ", value)
+        yield from wrapped(f"{_INDENT}{label:<{width}}  ", value)
     if section.table:
-        yield from _table(section.table)
+        yield from table_lines(section.table)
     for note in section.notes:
-        yield from _wrapped(_INDENT, note)
+        yield from wrapped(_INDENT, note)
 
 
 def _cell(value: Any) -> str:
@@ -83,7 +90,7 @@ def _cell(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _table(table: Table) -> Iterator[Line]:
+def table_lines(table: Table) -> Iterator[Line]:
     columns = []
     for heading, values in table.columns.items():
         cells = [heading, *map(_cell, values)]

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,34 +20,38 @@ _EXTRA_KEYS: dict[str | int, tuple[str, ...]] = {
     "generalized_plant": ("controls", "measurements"),
 }
 # Under these the user chooses the names, and `file` is one like any other.
-_NAMED_BY_USER = ("constants", "parameters", "require")
+_NAMED_BY_USER = ("constants", "parameters", "require", "sweep")
 _VECTORS = ("num", "den", "zeros", "poles")
 
 
-def inline_files(source: Source) -> list[str]:
-    """Resolve `source.data` in place, and return warnings about the files."""
-    warnings: list[str] = []
+def inline_files(source: Source) -> None:
+    """Resolve `source.data` in place."""
+    for key, node in list(file_nodes(source.data)):
+        with under(*key):
+            source.warnings.extend(_inline(node, key, source))
 
-    def visit(node: Any, key: Key) -> None:
-        if isinstance(node, dict) and "file" in node:
-            with under(*key):
-                warnings.extend(_inline(node, key, source))
-        elif isinstance(node, dict | list):
-            for part, child in node.items() if isinstance(node, dict) else enumerate(node):
-                if isinstance(child, dict | list):
-                    visit(child, (*key, part))
 
-    for name, node in source.data.items():
-        if name not in _NAMED_BY_USER:
-            visit(node, (name,))
-    return warnings
+def file_nodes(node: Any, key: Key = ()) -> Iterator[tuple[Key, dict[str, Any]]]:
+    """Each mapping that names a file, with its place; `node` is itself at `key`."""
+    if len(key) == 1 and key[0] in _NAMED_BY_USER:
+        return
+    if key and isinstance(node, dict) and "file" in node:
+        yield key, node
+    elif isinstance(node, dict | list):
+        for part, child in node.items() if isinstance(node, dict) else enumerate(node):
+            if isinstance(child, dict | list):
+                yield from file_nodes(child, (*key, part))
+
+
+def path_of(name: str, source: Source) -> Path:
+    return source.folder / name.replace("\\", "/")
 
 
 def _inline(node: dict[str, Any], key: Key, source: Source) -> list[str]:
     name = node.pop("file")
     if not isinstance(name, str):
         raise ProblemError("expected the name of a file", "file")
-    path = source.folder / name.replace("\\", "/")
+    path = path_of(name, source)
     reader = _READERS.get(path.suffix.lower())
     with under("file"):
         stored: Any = reader(path) if reader else None
@@ -63,18 +68,18 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> list[str]:
     return warnings
 
 
-def _is_result(stored: Any) -> bool:
+def is_result(stored: Any) -> bool:
     return isinstance(stored, dict) and {"format", "status", "result"} <= stored.keys()
 
 
 def _doubts(stored: Any, path: Path) -> list[str]:
-    if _is_result(stored) and stored["status"] != "ok":
+    if is_result(stored) and stored["status"] != "ok":
         return [f"The controller in {path} comes from a run that was {stored['status']}, not ok."]
     return []
 
 
 def _stored_model(stored: Any, path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
-    if _is_result(stored):
+    if is_result(stored):
         stored = stored["result"].get("controller") if isinstance(stored["result"], dict) else None
         if stored is None:
             raise ProblemError(f"the result in {path} holds no controller")
@@ -96,9 +101,13 @@ def _plain(name: str, value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     if name in _VECTORS:
-        items = value.ravel().tolist()
-        return [f"{x.real!r}{x.imag:+}j" if isinstance(x, complex) else x for x in items]
+        return [listed(x) for x in value.ravel().tolist()]
     return value.item() if value.size == 1 else value.tolist()
+
+
+def listed(number: complex) -> complex | str:
+    """A number as a list of roots gives it: a complex one is text."""
+    return f"{number.real!r}{number.imag:+}j" if isinstance(number, complex) else number
 
 
 def _read_yaml(path: Path) -> Any:
@@ -108,7 +117,7 @@ def _read_yaml(path: Path) -> Any:
         raise ProblemError(f"{path}:{error.line}: {error.cause}") from None
 
 
-def _read_json(path: Path) -> Any:
+def read_json(path: Path) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         seen: dict[str, Any] = {}
         for name, value in pairs:
@@ -139,7 +148,7 @@ def _read_arrays(path: Path) -> dict[str, Any]:
 
 
 _READERS = {
-    ".json": _read_json,
+    ".json": read_json,
     ".yaml": _read_yaml,
     ".yml": _read_yaml,
     ".mat": _read_arrays,

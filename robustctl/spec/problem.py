@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from robustctl.errors import ProblemError, under
+from robustctl.spec.axes import SweptValues
 from robustctl.spec.files import inline_files
 from robustctl.spec.requirements import Comparison
 from robustctl.spec.schema import Count, Entry, Keyword, Positive, Spec, validate
@@ -23,6 +24,7 @@ class ProblemSpec(Spec):
     seed: Count = 0
     time_limit: Positive | None = None
     require: dict[str, Comparison] = {}
+    sweep: dict[str, SweptValues] = {}
 
     def build(self, scope: Scope) -> Any:
         """The method's own problem dataclass."""
@@ -42,8 +44,10 @@ def read_problem(source: Source, method: str, schema: type[ProblemSpec]) -> Read
     if str(stated).lower().replace("_", "-") != method:
         raise ProblemError(f"this is a problem for '{stated}', not for '{method}'", "method")
     source.data["method"] = method
-    warnings = inline_files(source)
+    inline_files(source)
     with under("constants"):
         constants = read_constants(source.data.get("constants"))
     spec = validate(schema, source.data, constants)
-    return Reading(spec, spec.build(read_scope(constants, spec.parameters)), tuple(warnings))
+    problem = spec.build(read_scope(constants, spec.parameters))
+    unswept = ["The `sweep` block is for `robustctl sweep`; this is the problem as written."]
+    return Reading(spec, problem, (*source.warnings, *(unswept if spec.sweep else ())))

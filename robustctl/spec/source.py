@@ -1,25 +1,26 @@
 """A problem as written: its data after `--set`, and where each key came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from robustctl.errors import Key, ProblemError, dotted
+from robustctl.errors import InputError, Key, ProblemError, dotted
 from robustctl.spec.loader import Node, YamlError, load
 from robustctl.spec.text import read_text
 
-
-class InputError(Exception):
-    """One or more faults in the input, each a line that names its place and its cause."""
-
-    def __init__(self, *faults: str) -> None:
-        super().__init__("\n".join(faults))
+Setting = tuple[str, Any]
+"""A dotted path into a problem, and the value to put there."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """`overrides` maps a key to the option that set it, `inlined` to the file it was read from."""
+    """`overrides` maps a key to what set it, and `inlined` to the file it was read from.
+
+    `warnings` are about those files.
+    """
 
     name: str
     folder: Path
@@ -27,16 +28,56 @@ class Source:
     data: dict[str, Any]
     overrides: dict[Key, str] = field(default_factory=dict)
     inlined: dict[Key, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, data: dict[str, Any], name: str) -> "Source":
+        """Data that was never text, and so has no lines."""
+        return cls(name, Path(), Node(None, 0), data)
+
+    def changed(self, settings: Sequence[Setting]) -> "Source":
+        """A copy with these settings. It shares the parts of `data` that they leave alone."""
+        touched = {path.partition(".")[0] for path, _ in settings}
+        data = {key: deepcopy(node) if key in touched else node for key, node in self.data.items()}
+        source = replace(
+            self,
+            data=data,
+            overrides={**self.overrides},
+            inlined={**self.inlined},
+            warnings=[*self.warnings],
+        )
+        for path, value in settings:
+            source.put(path, deepcopy(value), f"with {path}={value}")
+        return source
+
+    def put(self, path: str, value: Any, origin: str) -> None:
+        try:
+            key = _put(self.data, path, value)
+        except ProblemError as error:
+            raise InputError(f"{self.name}: {origin}: {error.cause}") from None
+        self.overrides.pop(key, None)
+        self.overrides[key] = origin
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Turn a ProblemError, or a group of them, into an InputError that names the places."""
+        try:
+            yield
+        except ProblemError as error:
+            raise InputError(self.locate(error)) from None
+        except ExceptionGroup as group:
+            faults = (fault for fault in group.exceptions if isinstance(fault, ProblemError))
+            raise InputError(*dict.fromkeys(map(self.locate, faults))) from None
 
     def locate(self, error: ProblemError) -> str:
         """`file:line: key: cause`, with the option in place of the line for a value from --set."""
         key = error.key
         nodes = self.tree.along(key)
-        place = f"{self.name}:{nodes[-1].line}"
-        for path, option in self.overrides.items():
+        place = f"{self.name}:{nodes[-1].line}" if nodes[-1].line else self.name
+        for path, setter in self.overrides.items():
             introduces_key = len(nodes) <= len(key) and path[: len(key)] == key
             if key[: len(path)] == path or introduces_key:
-                place = f"{self.name}: --set {option}"
+                place = f"{self.name}: {setter}"
         if not key:
             return f"{place}: {error.cause}"
         origin = "".join(
@@ -63,21 +104,21 @@ def parse_source(text: str, name: str, folder: Path, overrides: Sequence[str] = 
         raise InputError(f"{name}:{tree.line}: the problem {found}")
     source = Source(name, folder, tree, tree.plain())
     for option in overrides:
+        path, equals, written = option.partition("=")
         try:
-            key = _override(source.data, option)
+            if not equals:
+                raise ProblemError("expected KEY.PATH=VALUE")
+            value = load(written).plain()
         except ProblemError as error:
             raise InputError(f"{name}: --set {option}: {error.cause}") from None
-        source.overrides.pop(key, None)
-        source.overrides[key] = option
+        source.put(path.strip(), value, f"--set {option}")
     return source
 
 
-def _override(data: dict[str, Any], option: str) -> Key:
-    """Apply KEY.PATH=VALUE to `data`, and return the path."""
-    path, equals, text = option.partition("=")
-    # The keys of `require` are dotted paths themselves.
-    parts = path.strip().split(".", 1 if path.startswith("require.") else -1)
-    if not equals or not all(parts):
+def _put(data: dict[str, Any], path: str, value: Any) -> Key:
+    # The keys of these two are dotted paths themselves.
+    parts = path.split(".", 1 if path.startswith(("require.", "sweep.")) else -1)
+    if not all(parts):
         raise ProblemError("expected KEY.PATH=VALUE")
     key: Key = ()
     node: Any = data
@@ -87,7 +128,7 @@ def _override(data: dict[str, Any], option: str) -> Key:
                 node[key[-1]] = {}
             node = node[key[-1]]
         key += (_member(node, part, key),)
-    node[key[-1]] = load(text).plain()
+    node[key[-1]] = value
     return key
 
 

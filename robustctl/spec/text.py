@@ -2,6 +2,7 @@
 
 import codecs
 from pathlib import Path
+from typing import BinaryIO
 
 from robustctl.errors import ProblemError
 
@@ -17,11 +18,17 @@ _MARKS = (
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as stream:
-            content = stream.read(MAX_FILE_BYTES + 1)
+            return read_stream(stream, str(path))
+    except ProblemError:
+        raise
     except (OSError, ValueError) as error:
         raise ProblemError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def read_stream(stream: BinaryIO, name: str) -> bytes:
+    content = stream.read(MAX_FILE_BYTES + 1)
     if len(content) > MAX_FILE_BYTES:
-        raise ProblemError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        raise ProblemError(f"{name} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     return content
 
 

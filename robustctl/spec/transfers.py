@@ -32,7 +32,9 @@ def _items(value: Any) -> list[Item]:
     return items
 
 
-Items = Annotated[list[Item], PlainValidator(_items, json_schema_input_type=list[Item] | float)]
+Items = Annotated[
+    list[Item], PlainValidator(_items, json_schema_input_type=list[Item] | float | str)
+]
 """Coefficients or roots; a pair is an interval."""
 
 

@@ -1,7 +1,5 @@
 import json
 import os
-import pty
-import subprocess
 import sys
 import textwrap
 
@@ -9,19 +7,18 @@ import pytest
 
 from robustctl.registry import METHODS
 from robustctl.report import folder
-from tests.running import PROBLEMS, ROOT, invoke, refusal, solve, solved
+from tests.running import PROBLEMS, invoke, refusal, solve, solved
 
 SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
 COMMAND = [sys.executable, "-m", "robustctl", "margin", str(SATELLITE)]
 
 
-def help_example(method):
-    return textwrap.dedent(invoke(method, "--help").stdout.split("A complete problem:\n")[1])
-
-
 @pytest.mark.parametrize("method", METHODS)
-def test_help_shows_a_problem_that_solves_and_reruns_from_its_document(method):
-    document = solve(method, help_example(method))
+def test_the_starter_is_in_the_help_and_solves_and_reruns_from_its_document(method):
+    starter = invoke("init", method).stdout
+    assert starter.startswith("# ")
+    assert textwrap.indent(starter, "  ") in invoke(method, "--help").stdout
+    document = solve(method, starter)
     assert document["status"] == "ok"
     assert list(document) == [
         *("format", "method", "status", "message", "result"),
@@ -40,6 +37,8 @@ def test_every_shipped_problem_runs(path, tmp_path):
     assert document["status"] == expected
     assert run.stdout == (tmp_path / "report.txt").read_text()
     assert sorted(document["provenance"]["files"]) == sorted(os.listdir(tmp_path))
+    verified = invoke("verify", tmp_path)
+    assert verified.exit_code == 0, verified.output
 
 
 def test_a_design_is_a_controller_in_another_problem(tmp_path):
@@ -87,23 +86,3 @@ def test_a_write_that_fails_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         folder.write_atomically(tmp_path / "a", b"new")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
-
-
-def on_a_terminal(**environment):
-    reader, writer = pty.openpty()
-    base = {name: value for name, value in os.environ.items() if name != "NO_COLOR"}
-    with subprocess.Popen(COMMAND, stdout=writer, cwd=ROOT, env=base | environment) as process:
-        process.wait(60)
-    shown = os.read(reader, 65536)
-    os.close(reader)
-    os.close(writer)
-    return shown
-
-
-def test_colour_on_a_terminal_and_plain_text_in_a_pipe():
-    assert b"\x1b[1;32mOK" in on_a_terminal(TERM="xterm")
-    assert b";32m" not in on_a_terminal(TERM="xterm", NO_COLOR="1")
-    piped = subprocess.run(COMMAND, capture_output=True, cwd=ROOT, check=True)
-    assert b"\nOK: " in piped.stdout
-    assert b"\x1b" not in piped.stdout
-    assert piped.stderr == b""

@@ -35,7 +35,7 @@ class HamiltonJacobi:
         self.g = [problem.change(name, 1.0) for name in problem.inputs]
         self.terms = [problem.change(name, q.high) for name, q in problem.ranges.items()]
         self.A = linear_part(self.f, self.n)
-        self.B = np.array([[entry.values[0] for entry in column] for column in self.g]).T
+        self.B = problem.B
         self.D = np.array([linear_part(f, self.n) for f in self.terms]).reshape(-1, self.n, self.n)
 
     def _dot(self, first: Iterable[Series], second: Iterable[Series]) -> Series:
@@ -47,7 +47,7 @@ class HamiltonJacobi:
     @cached_property
     def matched_cost(self) -> Series | None:
         """k sum r_i'R r_i, or None if some f_i is not g r_i."""
-        total, inverse = self.f[0] * 0.0, np.linalg.pinv(self.B)
+        total, inverse = self.f[0] * 0.0, np.linalg.pinv(self.B).astype(float)
         for term in self.terms:
             r, rest = self._times(0 * inverse, term), term
             for _ in range(self.space.degree + 1):
@@ -121,12 +121,10 @@ class HamiltonJacobi:
     def _composition(self) -> RealArray:
         """The matrix of phi -> sum f_i . grad phi(f_i), which takes x^a to |a| f_i^a."""
         space = self.space
-        first = np.argmax(space.powers[1:] > 0, axis=1)
-        parents = space.places(space.powers[1:] - np.eye(self.n, dtype=int)[first])
         total = np.zeros((len(space.powers),) * 2)
         for term in self.terms:
             columns = [space.monomial(0)]
-            for parent, variable in zip(parents, first, strict=True):
+            for parent, variable in zip(*space.factors, strict=True):
                 columns.append(columns[parent] * term[variable])
             total += np.array([column.values for column in columns]).T * space.degrees
         return total

@@ -1,0 +1,144 @@
+"""The Python interface. It takes the same path as the command line, checks included."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from threadpoolctl import threadpool_limits
+
+from robustctl import stored
+from robustctl.errors import InputError
+from robustctl.methods.outcome import Status
+from robustctl.pipeline import Run, method_of, run_problem
+from robustctl.report import folder
+from robustctl.report.text import layout, plain_text
+from robustctl.spec.objects import as_data
+from robustctl.spec.source import Source, read_source
+from robustctl.systems.statespace import StateSpace
+
+Feedback = Literal["negative", "positive"]
+
+
+class Result:
+    """What `solve` and `load` return. It is true only if its status is ok."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __bool__(self) -> bool:
+        return self._run.document.status is Status.OK
+
+    def __repr__(self) -> str:
+        return f"<robustctl {self._run.document.method}: {self.status}: {self.message}>"
+
+    def __getitem__(self, path: str) -> Any:
+        """The value at a dotted path in the document's `result`, such as "radius.lower"."""
+        node: Any = self.document["result"]
+        for part in path.split("."):
+            members = {str(i): item for i, item in enumerate(node)} if type(node) is list else node
+            if not isinstance(members, dict) or part not in members:
+                raise KeyError(path)
+            node = members[part]
+        return _with_infinities(node)
+
+    @property
+    def status(self) -> str:
+        return self._run.document.status.value
+
+    @property
+    def message(self) -> str:
+        return self._run.document.message
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """A fresh copy of the result document, as --json prints it."""
+        return json.loads(self._run.document.to_json())
+
+    def report(self) -> str:
+        return plain_text(layout(self._run.document, self._run.sections()))
+
+    def save(self, out: str | PathLike[str], plot: bool = False) -> None:
+        """Write the folder that --out does."""
+        folder.prepare(Path(out))
+        self._run.save(Path(out), plot)
+
+    def verify(self) -> list[str]:
+        """What keeps the stored verdict from being confirmed: nothing, if it holds."""
+        found = stored.verify(self._run.document, "result")
+        broken = [f"{check.name}: {check.detail}" for check in found.checks if not check.passed]
+        return [] if found.status is Status.OK else broken or [found.message]
+
+    def to_control(self, feedback: Feedback = "negative") -> Any:
+        """The designed K as a `control.StateSpace`, for u = -K y or, if positive, u = K y."""
+        import control
+
+        K = self._controller(feedback)
+        return control.ss(K.A, K.B, K.C, K.D, K.dt or 0)
+
+    def to_scipy(self, feedback: Feedback = "negative") -> Any:
+        """The designed K as a `scipy.signal.StateSpace`, with the sign as in `to_control`."""
+        from scipy import signal
+
+        K = self._controller(feedback)
+        return signal.StateSpace(K.A, K.B, K.C, K.D, **({"dt": K.dt} if K.dt else {}))
+
+    def _controller(self, feedback: Feedback) -> StateSpace:
+        if feedback not in ("negative", "positive"):
+            raise ValueError(f"feedback is 'negative' or 'positive', not {feedback!r}")
+        controller = getattr(self._run.result, "controller", None)
+        if controller is None:
+            raise ValueError(f"this result holds no controller: {self.message}")
+        if not self:
+            warnings.warn(f"this controller's run was {self.status}, not ok", stacklevel=3)
+        if getattr(self._run.result, "control_law", None):
+            warnings.warn("this is only the linear part of a nonlinear law", stacklevel=3)
+        K = getattr(controller, feedback)
+        return StateSpace(K.A.copy(), K.B.copy(), K.C.copy(), K.D.copy(), K.dt)
+
+
+def solve(problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, **keys: Any) -> Result:
+    """Solve a problem file, or a mapping with the same keys; `keys` add to it or replace its own.
+
+    Bad input raises InputError. Any other outcome is the result's `status`.
+    """
+    if problem is None or isinstance(problem, Mapping):
+        source, keys = Source.of({}, "problem"), {**(problem or {}), **keys}
+    else:
+        source = read_source(Path(problem))
+    for key, value in keys.items():
+        with source.located():
+            if isinstance(value, Result):
+                value = _designed(value, key, source)
+            data = as_data({key: value})
+        source.put(str(key), data[str(key)], f"argument {key}")
+    # As on the command line: threads cost time at these sizes, and vary the last digits.
+    with threadpool_limits(1):
+        run = run_problem(method_of(source), lambda: source)
+    if run.document.status is Status.ERROR:
+        raise InputError(run.document.message)
+    return Result(run)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """A stored result document, as it stands; `Result.verify` tests it."""
+    return Result(stored.restored(stored.read_document(Path(path)), str(path)))
+
+
+def _designed(result: Result, key: str, source: Source) -> dict[str, Any]:
+    controller = (result.document["result"] or {}).get("controller")
+    if controller is None:
+        raise InputError(f"{source.name}: {key}: this result holds no controller")
+    if not result:
+        source.warnings.append(f"The controller comes from a run that was {result.status}, not ok.")
+    return controller
+
+
+def _with_infinities(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _with_infinities(item) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_with_infinities(item) for item in node]
+    return float(node) if node in ("inf", "-inf") else node

@@ -1,0 +1,83 @@
+"""A sweep's finished points, one JSON line each, safe against a kill at any moment."""
+
+import json
+import os
+import sys
+import time
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from robustctl.errors import InputError
+from robustctl.methods.outcome import Status
+
+Row = dict[str, Any]
+"""`point`, `status`, `message`, `warnings` and `figures`."""
+
+_ABSENT = -1
+_SYNC_SECONDS = 1.0
+
+
+class Journal:
+    """Rows stay on disk. Memory holds only where each one starts."""
+
+    def __init__(self, stream: BinaryIO, size: int) -> None:
+        """`stream` is open for appending and reading."""
+        _lock(stream)
+        self.counts: Counter[Status] = Counter()
+        self._stream, self._synced = stream, time.monotonic()
+        self._starts = array("q", [_ABSENT]) * size
+        self._end = stream.seek(0)
+        for line in stream:
+            if not line.endswith(b"\n"):
+                break
+            with suppress(ValueError, LookupError, TypeError):  # A damaged row is solved again.
+                self._note(json.loads(line))
+            self._end += len(line)
+        stream.truncate(self._end)
+
+    def __contains__(self, point: int) -> bool:
+        return self._starts[point] != _ABSENT
+
+    def __len__(self) -> int:
+        return self.counts.total()
+
+    def __iter__(self) -> Iterator[Row]:
+        """In the order of the points."""
+        for start in self._starts:
+            if start != _ABSENT:
+                self._stream.seek(start)
+                yield json.loads(self._stream.readline())
+
+    def add(self, rows: Sequence[Row]) -> None:
+        for row in rows:
+            line = f"{json.dumps(row)}\n".encode()
+            self._stream.write(line)
+            self._note(row)
+            self._end += len(line)
+        self._stream.flush()
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._stream.fileno())
+            self._synced = time.monotonic()
+
+    def _note(self, row: Row) -> None:
+        status = Status(row["status"])
+        if row["point"] not in self and row.keys() >= {"message", "warnings", "figures"}:
+            self._starts[row["point"]] = self._end
+            self.counts[status] += 1
+
+
+def _lock(stream: BinaryIO) -> None:
+    """The system lifts this lock when the process ends, however it ends."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{Path(stream.name).parents[1]}: this sweep is running now") from None
+        except OSError:
+            pass  # Some network file systems have no locks.

@@ -1,0 +1,88 @@
+"""A child process that can crash or be killed without harm to its parent."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from joblib.externals.loky import ProcessPoolExecutor
+
+T = TypeVar("T")
+
+_ONE_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM")
+}
+_START_SECONDS = 300
+_ORPHAN_POLL_SECONDS = 0.5
+
+
+class WorkersLostError(Exception):
+    """There is nowhere to run the work. This is no fault of any one problem."""
+
+
+class Process:
+    """Starts on first use, and again after it has died. One thread calls it; any may close it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._running: tuple[ProcessPoolExecutor, int] | None = None
+        self._closed = False
+
+    def call(self, work: Callable[[Any], T], argument: Any, seconds: float | None) -> T:
+        """Raises BrokenProcessPool if the process dies, and TimeoutError after killing it."""
+        try:
+            with self._lock:
+                if self._closed:
+                    raise WorkersLostError("the workers were stopped")
+                self._running = self._running or _started()
+                future = self._running[0].submit(work, argument)
+            return future.result(seconds and min(seconds, threading.TIMEOUT_MAX))
+        except (BrokenProcessPool, TimeoutError) as error:
+            self._stop(kill=isinstance(error, TimeoutError))
+            raise
+
+    def close(self) -> None:
+        self._closed = True
+        self._stop(kill=True)
+
+    def _stop(self, kill: bool) -> None:
+        with self._lock:
+            if self._running:
+                (executor, pid), self._running = self._running, None
+                if kill:
+                    with suppress(OSError):
+                        os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+                executor.shutdown()
+
+
+def _started() -> tuple[ProcessPoolExecutor, int]:
+    # A Dask worker is a daemon, and so barred from having children in case it orphans them.
+    # Ours end themselves when orphaned.
+    multiprocessing.current_process().daemon = False
+    try:
+        executor = ProcessPoolExecutor(
+            1, initializer=_settle_in, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        if hasattr(signal, "pthread_sigmask"):
+            # The child inherits this, so Ctrl-C cannot reach it even while it starts.
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        return executor, executor.submit(os.getpid).result(_START_SECONDS)
+    except (BrokenProcessPool, OSError) as error:
+        raise WorkersLostError(f"a worker process could not start: {error}") from None
+
+
+def _settle_in(parent: int) -> None:
+    def end_when_orphaned() -> None:
+        while os.getppid() == parent:
+            time.sleep(_ORPHAN_POLL_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=end_when_orphaned, daemon=True).start()

@@ -1,0 +1,68 @@
+"""Solve many problem files, each by its own method."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from robustctl.batch.dispatch import Crew, dispatch
+from robustctl.batch.job import Finished, Job, Output, with_its_data
+from robustctl.methods.outcome import Status
+from robustctl.registry import METHODS
+from robustctl.report import folder
+from robustctl.report.summary import Entry
+from robustctl.spec.discovery import find_problems
+from robustctl.spec.source import Source
+
+SUMMARY_CSV, SUMMARY_MARKDOWN = "summary.csv", "summary.md"
+
+
+def run_files(
+    paths: Sequence[Path], overrides: Sequence[str], crew: Crew, out: Path | None, plot: bool
+) -> list[Entry]:
+    """All input is read before anything is solved, so the order of solving cannot matter."""
+    found = find_problems(paths, overrides)
+    output: Output = "figures" if out is None else "plots" if plot else "folder"
+    jobs = [Job(i, with_its_data(source), output) for i, source in enumerate(found.values())]
+    problems, entries = list(found.items()), {}
+    names = _folder_names(list(found))
+
+    def keep(results: list[Finished]) -> None:
+        for each in results:
+            if out:
+                folder.prepare(out / names[each.index])
+                folder.write_files(out / names[each.index], each.files)
+            path, source = problems[each.index]
+            title = source.data.get("title") if isinstance(source, Source) else None
+            entries[each.index] = _entry(str(path), str(title or ""), each)
+        crew.progress(len(entries), len(jobs))
+
+    crew.progress(0, len(jobs))
+    reason = dispatch(iter(jobs), crew, keep)
+    unfinished = (job for job in jobs if job.index not in entries)
+    keep([job.unsolved(Status.INCONCLUSIVE, f"Not solved. {reason}") for job in unfinished])
+    return [entries[job.index] for job in jobs]
+
+
+def _entry(problem: str, title: str, finished: Finished) -> Entry:
+    paths = METHODS[finished.method].headline if finished.method in METHODS else ()
+    headline = {path: finished.figures[path] for path in paths if path in finished.figures}
+    return Entry(
+        *(problem, title, finished.method, finished.status),
+        *(finished.message, finished.warnings, headline, finished.seconds),
+    )
+
+
+def _folder_names(paths: Sequence[Path]) -> list[Path]:
+    """Each path below the folder that they share, without its suffix, and no two alike."""
+    whole = [Path(os.path.abspath(path)) for path in paths]
+    shared = os.path.commonpath([path.parent for path in whole])
+    taken, names = {folder.PREVIOUS, SUMMARY_CSV, SUMMARY_MARKDOWN}, []
+    for path in whole:
+        name = stem = str(path.parent.relative_to(shared) / path.stem)
+        copies = 1
+        while name.casefold() in taken:
+            copies += 1
+            name = f"{stem}-{copies}"
+        taken.add(name.casefold())
+        names.append(Path(name))
+    return names

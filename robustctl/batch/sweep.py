@@ -1,0 +1,180 @@
+"""Solve one problem at every point of a grid, resuming whatever was done before."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from robustctl import __version__
+from robustctl.batch.dispatch import Crew, dispatch
+from robustctl.batch.job import Finished, Job, Output, with_its_data
+from robustctl.batch.journal import Journal, Row
+from robustctl.batch.table import SweepTable
+from robustctl.errors import InputError, ProblemError, suggestion
+from robustctl.methods.outcome import Status, most_serious
+from robustctl.pipeline import method_of
+from robustctl.report import folder
+from robustctl.spec.files import file_nodes, path_of
+from robustctl.spec.source import Source
+from robustctl.spec.sweep import Grid, read_grid
+from robustctl.spec.text import read_bytes
+
+TABLE, IMAGES, DOCUMENTS, JOURNALS = "sweep.csv", ("sweep.svg", "sweep.png"), "points", ".journal"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`source` has no `sweep` block. `figures` are the ones to plot, if any."""
+
+    source: Source
+    grid: Grid
+    out: Path
+    documents: bool = False
+    figures: Sequence[str] = ()
+
+
+@dataclass
+class Swept:
+    """`examples` has the first point of each status other than ok, and its message."""
+
+    size: int
+    resumed: int = 0
+    counts: Counter[Status] = field(default_factory=Counter)
+    examples: dict[Status, tuple[int, str]] = field(default_factory=dict)
+    stopped: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def status(self) -> Status:
+        return most_serious([*self.counts, *([Status.INCONCLUSIVE] if self.stopped else [])])
+
+
+def planned(source: Source, varied: Sequence[str], cases: Path | None) -> tuple[Source, Grid]:
+    known = method_of(source).load().schema.model_fields
+    grid = read_grid(source, known, varied, cases)
+    data = {key: node for key, node in source.data.items() if key != "sweep"}
+    # A path that cannot be set at one point can be set at none.
+    source.changed(grid.at(0))
+    return replace(source, data=data), grid
+
+
+def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
+    out, swept = sweep.out, Swept(sweep.grid.size)
+    name = f"{_fingerprint(sweep)}.jsonl"
+    shared = None if _varies_files(sweep) else with_its_data(deepcopy(sweep.source))
+    if isinstance(shared, InputError):
+        raise shared
+    folder.prepare(out / JOURNALS)
+    with (out / JOURNALS / name).open("a+b") as stream:
+        journal = Journal(stream, swept.size)
+        swept.warnings += _take_over(out, name)
+        swept.resumed, table = len(journal), SweepTable(out / TABLE, sweep.grid, journal)
+
+        def keep(results: list[Finished]) -> None:
+            rows = [_stored(each, out) for each in results]
+            journal.add(rows)
+            table.add(rows)
+            crew.progress(len(journal), swept.size)
+
+        crew.progress(len(journal), swept.size)
+        swept.stopped = dispatch(_jobs(sweep, shared, journal), crew, keep)
+        table.rewrite()
+        swept.counts = journal.counts
+        for row in journal if swept.counts.keys() - {Status.OK} else ():
+            if row["status"] != Status.OK:
+                swept.examples.setdefault(Status(row["status"]), (row["point"], row["message"]))
+        if sweep.figures:
+            swept.warnings += _plot(sweep, journal, list(table.figures))
+    return swept
+
+
+def _jobs(sweep: Sweep, shared: Source | None, journal: Journal) -> Iterator[Job]:
+    output: Output = "document" if sweep.documents else "figures"
+    for point in range(sweep.grid.size):
+        if point in journal:
+            continue
+        settings = sweep.grid.at(point)
+        if shared:
+            yield Job(point, shared, output, settings)
+            continue
+        try:
+            yield Job(point, with_its_data(deepcopy(sweep.source).changed(settings)), output)
+        except InputError as error:
+            yield Job(point, error, output)
+
+
+def _stored(finished: Finished, out: Path) -> Row:
+    if finished.files:
+        (out / DOCUMENTS).mkdir(exist_ok=True)
+        path = out / DOCUMENTS / f"{finished.index}.json"
+        folder.write_atomically(path, finished.files[folder.RESULT])
+    names = ("status", "message", "warnings", "figures")
+    return {"point": finished.index} | {name: getattr(finished, name) for name in names}
+
+
+def _varied_files(grid: Grid) -> Iterator[object]:
+    for path, value in grid.listed():
+        if path.endswith(".file"):
+            yield value
+        yield from (node["file"] for _, node in file_nodes(value, tuple(path.split("."))))
+
+
+def _varies_files(sweep: Sweep) -> bool:
+    """Whether the points may differ in the files that they read, or in how they read them."""
+    with_files = {key[0] for key, _ in file_nodes(sweep.source.data)}
+    varied = {key.partition(".")[0] for key in sweep.grid.keys}
+    return bool(with_files & varied or list(_varied_files(sweep.grid)))
+
+
+def _fingerprint(sweep: Sweep) -> str:
+    """Of everything that a row depends on. Comments and layout are no part of it."""
+    source = sweep.source
+    digest = hashlib.sha256(repr((__version__, source.data, sweep.grid, sweep.documents)).encode())
+    names = [*(node["file"] for _, node in file_nodes(source.data)), *_varied_files(sweep.grid)]
+    for name in sorted(set(map(str, names))):
+        digest.update(repr(name).encode())
+        with suppress(ProblemError):  # Its points will say that it is missing.
+            digest.update(hashlib.sha256(read_bytes(path_of(name, source))).digest())
+    return digest.hexdigest()[:32]
+
+
+def _take_over(out: Path, name: str) -> list[str]:
+    """Set aside whatever in the folder is not of this sweep. Its journal stays, to be resumed."""
+    marker = out / JOURNALS / "current"
+    earlier = marker.read_bytes().decode(errors="replace") if marker.exists() else None
+    folder.move_to_previous(out, IMAGES if earlier == name else (TABLE, *IMAGES))
+    if earlier in (None, name):
+        folder.write_atomically(marker, name.encode())
+        return []
+    theirs, ours = (out / JOURNALS / f"{Path(each).stem}-{DOCUMENTS}" for each in (earlier, name))
+    if (out / DOCUMENTS).is_dir() and not theirs.exists():
+        (out / DOCUMENTS).rename(theirs)
+    folder.write_atomically(marker, name.encode())
+    if ours.is_dir():
+        ours.rename(out / DOCUMENTS)
+    return [
+        f"The problem, its data, the points or robustctl's version changed since the last sweep "
+        f"in {out}, so its rows are not used. Its table is now in {out / folder.PREVIOUS}."
+    ]
+
+
+def _plot(sweep: Sweep, journal: Journal, columns: Sequence[str]) -> list[str]:
+    from robustctl.report.plots.figure import images
+    from robustctl.report.plots.sweep import Point, sweep_plot
+
+    figures = [path for path in sweep.figures if path in columns]
+    if not figures:
+        return [
+            f"No plot: no point has {sweep.figures[0]}; {suggestion(sweep.figures[0], columns)}"
+        ]
+    points = (Point(row["point"], Status(row["status"]), row["figures"]) for row in journal)
+    try:
+        plot = sweep_plot(sweep.grid, points, figures, str(sweep.source.data.get("title") or ""))
+    except ProblemError as error:
+        return [f"No plot: {error.cause}."]
+    for name, content in images([plot]).items():
+        folder.write_atomically(sweep.out / name, content)
+    return []

@@ -1,0 +1,69 @@
+"""Jobs run in a child process, so that one which hangs or crashes spoils only its own row."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures.process import BrokenProcessPool
+
+from robustctl import __version__
+from robustctl.batch.job import Finished, Job
+from robustctl.batch.process import Process, WorkersLostError
+from robustctl.methods.outcome import Status
+
+# Quick jobs travel together, but what is finished comes back after this long.
+SLICE_SECONDS = 0.25
+# `time_limit` stops the search only; imports, the proof and the checks come on top of it.
+GRACE_SECONDS = 15.0
+_own = threading.local()
+
+
+def run_jobs(process: Process, jobs: Sequence[Job]) -> list[Finished]:
+    """Finish the first job, and as many of the next as fit in a slice of time."""
+    if len(jobs) > 1:
+        try:
+            return process.call(_run_slice, jobs, _patience(jobs))
+        except (BrokenProcessPool, TimeoutError):
+            pass  # Any of them may be to blame.
+    return _sliced(jobs, lambda job: _run_alone(process, job))
+
+
+def run_jobs_remotely(version: str, jobs: Sequence[Job]) -> list[Finished]:
+    """What a thread of a Dask worker runs."""
+    if version != __version__:
+        raise WorkersLostError(f"a worker has robustctl {__version__}, but this is {version}")
+    if not hasattr(_own, "process"):
+        _own.process = Process()
+    return run_jobs(_own.process, jobs)
+
+
+def _run_alone(process: Process, job: Job) -> Finished:
+    patience = _patience([job])
+    # The first death may have come from outside.
+    for _ in range(2):
+        try:
+            return process.call(_run_slice, [job], patience)[0]
+        except BrokenProcessPool:
+            continue
+        except TimeoutError:
+            cause = f"It ran far past its time_limit, and was stopped after {patience:g} s."
+            return job.unsolved(Status.INCONCLUSIVE, cause)
+    cause = "Its worker process died twice, from a crash or for want of memory."
+    return job.unsolved(Status.INCONCLUSIVE, cause)
+
+
+def _patience(jobs: Sequence[Job]) -> float | None:
+    limits = [job.time_limit for job in jobs]
+    return None if None in limits else 2 * max(limit or 0 for limit in limits) + GRACE_SECONDS
+
+
+def _run_slice(jobs: Sequence[Job]) -> list[Finished]:
+    return _sliced(jobs, lambda job: job.run())
+
+
+def _sliced(jobs: Sequence[Job], run: Callable[[Job], Finished]) -> list[Finished]:
+    end, finished = time.monotonic() + SLICE_SECONDS, []
+    for job in jobs:
+        finished.append(run(job))
+        if time.monotonic() > end:
+            break
+    return finished

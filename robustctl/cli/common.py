@@ -1,0 +1,68 @@
+"""What the commands share: options, the reading of a problem, and how they end."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import click
+
+from robustctl.cli.terminal import print_error
+from robustctl.errors import InputError, ProblemError
+
+if TYPE_CHECKING:
+    from robustctl.spec.source import Source
+
+EXIT_CODES = {"ok": 0, "failed": 1, "error": 2, "inconclusive": 3}
+DEFAULT_OUT = Path("out")
+EXAMPLES = Path(__file__).parent / "examples"
+# Whether a path can be read or written is found by trying, which gives a better message.
+PATH = click.Path(path_type=Path, readable=False)
+
+problem_argument = click.argument("problem", type=click.Path(allow_dash=True, readable=False))
+set_option = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY.PATH=VALUE",
+    help="Add or replace a key with a YAML value. Repeatable.",
+)
+quiet_option = click.option("--quiet", "-q", is_flag=True, help="No report and no progress.")
+
+
+def example_of(method: str) -> str:
+    return (EXAMPLES / f"{method}.yaml").read_text(encoding="utf-8")
+
+
+def source_of(problem: str, overrides: Sequence[str]) -> "Source":
+    from robustctl.spec.source import parse_source, read_source
+    from robustctl.spec.text import decode, read_stream
+
+    if problem != "-":
+        return read_source(Path(problem), overrides)
+    try:
+        return parse_source(
+            decode(read_stream(sys.stdin.buffer, "<stdin>")), "<stdin>", Path(), overrides
+        )
+    except ProblemError as error:
+        raise InputError(error.cause) from None
+
+
+def finish(status: str) -> NoReturn:
+    sys.exit(EXIT_CODES[status])
+
+
+@contextmanager
+def reporting_errors() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        print_error(str(error))
+        finish("error")
+    except OSError as error:
+        print_error(f"{error.filename or 'output'}: cannot write there: {error.strerror}")
+        finish("error")
+    except KeyboardInterrupt:
+        print_error("interrupted")
+        finish("inconclusive")

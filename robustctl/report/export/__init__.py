@@ -1,0 +1,1 @@
+"""A designed controller as data files and as source code."""

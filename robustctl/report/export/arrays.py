@@ -1,0 +1,32 @@
+"""MAT and NPZ files, in the form that `controller: {file: ...}` reads."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from robustctl.report.document import controller_keys
+from robustctl.report.export.law import Law
+
+
+def mat_bytes(law: Law) -> bytes:
+    from scipy.io import savemat
+
+    stream = io.BytesIO()
+    savemat(stream, _arrays(law))
+    return stream.getvalue()
+
+
+def npz_bytes(law: Law) -> bytes:
+    stream = io.BytesIO()
+    np.savez(stream, **_arrays(law))
+    return stream.getvalue()
+
+
+def _arrays(law: Law) -> dict[str, Any]:
+    """Continuous time is dt = 0, as in MATLAB. A nonlinear law goes without its linear part."""
+    dt = {"dt": law.controller.system.dt or 0.0}
+    if law.polynomials:
+        powers, coefficients = law.polynomials.powers, law.polynomials.coefficients
+        return {"powers": powers.astype(float), "coefficients": coefficients} | dt
+    return controller_keys(law.controller) | dt

@@ -1,0 +1,107 @@
+"""The control law that a result document holds, at the sample time that it is wanted for."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustctl import __version__
+from robustctl.errors import ProblemError, under
+from robustctl.report.decoding import decoded
+from robustctl.report.document import Document
+from robustctl.report.formats import number
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.discretise import Rule, discretised
+from robustctl.systems.interconnect import Controller
+
+_FACTOR = re.compile(r"(\w+)(?:\^([0-9]{1,3}))?")
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """u[i] is the sum over k of coefficients[i, k] times the product of y[j] ^ powers[k, j]."""
+
+    powers: np.ndarray
+    coefficients: RealArray
+
+
+@dataclass(frozen=True)
+class Law:
+    """With `polynomials`, they are the law and `controller` is only its linear part.
+
+    `notes` head the generated code, and `warnings` are among them.
+    """
+
+    controller: Controller
+    polynomials: Polynomials | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def law_of(document: Document, dt: float | None, rule: Rule) -> Law:
+    result = document.result or {}
+    if result.get("controller") is None:
+        raise ProblemError(f"this result of `{document.method}` holds no controller")
+    with under("result", "controller"):
+        controller: Controller = decoded(Controller, result["controller"])
+    K, warnings = controller.system, []
+    if document.status != "ok":
+        warnings.append(f"The design's status is {document.status}, NOT ok.")
+    if dt and K.dt and not math.isclose(dt, K.dt):
+        raise ProblemError(f"the controller was designed for dt = {K.dt:g} s; leave out --dt")
+    if dt and not K.dt:
+        warnings += _sampling_warnings(K.A, dt)
+        controller = Controller(discretised(K, dt, rule), controller.feedback)
+    title = (document.problem or {}).get("title")
+    notes = [
+        *([str(title)] if title else []),
+        f"Designed by robustctl {document.method}; exported by robustctl {__version__}.",
+        *([f"Discretised by {rule}."] if dt and not K.dt and K.order else []),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+    return Law(controller, _polynomials(document, K.D.shape), tuple(notes), tuple(warnings))
+
+
+def _sampling_warnings(A: RealArray, dt: float) -> list[str]:
+    nyquist, speeds = math.pi / dt, np.abs(np.linalg.eigvals(A))
+    warnings = [
+        "The guarantee is for continuous time, and a hold delays by half a sample. "
+        f"Check the sampled loop: give the plant `zoh: {dt:g}` in `margin` or `mu`."
+    ]
+    if (beyond := speeds[speeds > nyquist]).size:
+        warnings.append(
+            f"{beyond.size} of the controller's poles, up to {number(beyond.max())} rad/s, lie "
+            f"beyond the Nyquist frequency of {number(nyquist)} rad/s, and cannot act as meant."
+        )
+    return warnings
+
+
+def _polynomials(document: Document, shape: tuple[int, ...]) -> Polynomials | None:
+    stored = (document.result or {}).get("control_law")
+    if stored is None:
+        return None
+    with under("result", "control_law"):
+        laws = decoded(dict[str, dict[str, float]], stored)
+        try:
+            plant = (document.problem or {})["plant"]
+            states, rows = list(plant["states"]), [laws[name] for name in plant["inputs"]]
+        except (KeyError, TypeError):
+            raise ProblemError("this does not fit the states and inputs of the problem") from None
+        terms = list(dict.fromkeys(term for row in rows for term in row))
+        coefficients = np.array([[row.get(term, 0.0) for term in terms] for row in rows])
+        if (len(rows), len(states)) != shape or not np.isfinite(coefficients).all():
+            raise ProblemError("this does not fit the controller")
+        powers = np.array([_powers(term, states) for term in terms], dtype=int)
+        return Polynomials(powers, coefficients) if terms else None
+
+
+def _powers(term: str, states: Sequence[str]) -> list[int]:
+    powers = [0] * len(states)
+    for factor in term.split("*"):
+        match = _FACTOR.fullmatch(factor)
+        if not match or match[1] not in states:
+            raise ProblemError(f"'{term}' is not a product of the states")
+        powers[states.index(match[1])] += int(match[2] or 1)
+    return powers

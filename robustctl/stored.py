@@ -1,0 +1,113 @@
+"""A result document read back, and its claims tested again without any optimiser."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robustctl.errors import InputError, ProblemError, under
+from robustctl.methods.outcome import Check, Status
+from robustctl.pipeline import Run, failures, validated
+from robustctl.registry import method_named
+from robustctl.report.decoding import decoded
+from robustctl.report.document import FORMAT, Document, plain
+from robustctl.spec.files import file_nodes, is_result, read_json
+from robustctl.spec.problem import Reading
+from robustctl.spec.requirements import check_requirement
+from robustctl.spec.source import Source
+from robustctl.systems.arrays import RealArray
+from robustctl.systems.interconnect import Controller
+
+_SAME_COEFFICIENTS = 1e-9
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`status` is ok if the stored verdict holds, even a verdict of `failed`."""
+
+    status: Status
+    message: str
+    checks: tuple[Check, ...] = ()
+
+
+def read_document(path: Path) -> Document:
+    try:
+        data = read_json(path)
+    except ProblemError as error:
+        raise InputError(error.cause) from None
+    if not is_result(data):
+        raise InputError(f"{path}: this is not a result document, such as --out and --json give")
+    with Source.of(data, str(path)).located():
+        if (version := data.pop("format")) != FORMAT:
+            cause = f"this robustctl reads format {FORMAT}, not {version}; upgrade it"
+            raise ProblemError(cause, "format")
+        return decoded(Document, data)
+
+
+def restored(document: Document, name: str) -> Run:
+    """The run that gave `document`. `name` stands for it in errors."""
+    return _restored(document, name)[0] if document.result is not None else Run(document)
+
+
+def _restored(document: Document, name: str) -> tuple[Run, Reading]:
+    with Source.of({}, name).located():
+        method = method_named(document.method)
+        if document.problem is None:
+            raise ProblemError("this key is missing", "problem")
+        for key, _ in file_nodes(document.problem):
+            raise ProblemError("a result holds its own data, and names no file", "problem", *key)
+        stages = method.load()
+        with under("result"):
+            result = decoded(stages.result_type, document.result)
+    reading = validated(method, Source.of(deepcopy(document.problem), f"{name}: problem"))
+    return Run(document, stages, reading.problem, result), reading
+
+
+def verify(document: Document, name: str) -> Verification:
+    status = document.status
+    if status not in (Status.OK, Status.FAILED):
+        return Verification(Status.INCONCLUSIVE, f"The run was {status}, so it claims nothing.")
+    if document.result is None:
+        return Verification(Status.FAILED, f"The document says {status}, but holds no result.")
+    run, reading = _restored(document, name)
+    try:
+        with np.errstate(all="ignore"):
+            checks = _claims(run, reading, document.result)
+    except Exception as error:  # Altered data can break a check in any way, and confirm nothing.
+        checks = [Check("result", False, f"it cannot be evaluated: {error}")]
+    if broken := failures(checks):
+        message = f"The stored verdict, {status}, does not hold: {broken}."
+        return Verification(Status.FAILED, message, tuple(checks))
+    warning = " The problem's demands are NOT met." if status is Status.FAILED else ""
+    return Verification(Status.OK, f"The stored verdict, {status}, holds.{warning}", tuple(checks))
+
+
+def _claims(run: Run, reading: Reading, stored: dict[str, Any]) -> list[Check]:
+    assert run.stages is not None
+    check, status = run.stages.check, run.document.status
+    demands = [check_requirement(path, test, stored) for path, test in reading.spec.require.items()]
+    checks = list(check(run.problem, run.result, status))
+    if status is Status.OK:
+        checks += demands
+    elif failures(demands) and (failures(checks) or not checks):
+        # Then the method's own answer was ok, and only `require` failed it.
+        checks = list(check(run.problem, run.result, Status.OK))
+        checks += [Check("a requirement is missed", True, failures(demands))] if checks else []
+    if not checks:
+        return [Check("result", False, "nothing in it can be checked")]
+    controller = getattr(run.result, "controller", None)
+    return checks + (_coefficients(controller, stored["controller"]) if controller else [])
+
+
+def _coefficients(controller: Controller, stored: dict[str, Any]) -> list[Check]:
+    """The methods check the matrices, but an engineer may copy num and den."""
+    due = plain(controller)
+    pairs = [
+        (decoded(RealArray, stored[key]), np.array(due.get(key, [])))
+        for key in ("num", "den")
+        if key in stored
+    ]
+    same = all(a.shape == b.shape and np.allclose(a, b, _SAME_COEFFICIENTS, 0) for a, b in pairs)
+    return [Check("num and den", same, "they must be those of A, B, C and D")] if pairs else []

@@ -1,0 +1,82 @@
+"""Jobs that hang or crash, here and on a Dask cluster on the loopback interface."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from robustctl.batch import pools, worker
+from robustctl.batch.dispatch import Crew
+from tests.batch.troubled import outcomes
+from tests.running import PROBLEMS, ROOT, csv_rows, invoke, started, wait_until
+
+
+def test_a_job_that_hangs_or_kills_its_worker_spoils_only_its_own_row(monkeypatch):
+    monkeypatch.setattr(worker, "GRACE_SECONDS", 0.2)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    found = outcomes(["hang", *["fine"] * 30, "crash", *["fine"] * 10], Crew(2))
+    assert [index for index, (status, _) in enumerate(found) if status != "ok"] == [0, 31]
+    assert (found[0][0], found[31][0]) == ("inconclusive", "inconclusive")
+    assert "time_limit" in found[0][1]
+    assert "died" in found[31][1]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The workers run in a folder of their own, where no relative path of a problem exists."""
+    (tmp_path / "elsewhere").mkdir()
+    card, processes = tmp_path / "scheduler.json", []
+
+    def start(program, *options):
+        common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *common, *options]
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        where = {"cwd": tmp_path / "elsewhere", "env": environment, "start_new_session": True}
+        processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL, **where))
+
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", card)
+        wait_until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
+        address = json.loads(card.read_text())["address"]
+        start("worker", address, "--nthreads", "1", "--no-nanny")
+        start("worker", address, "--nthreads", "1", "--nanny")
+        from distributed import Client
+
+        with Client(address) as client:
+            client.wait_for_workers(2, 120)
+        yield address, processes[1]
+    finally:
+        for process in processes:
+            if process.poll() is None:
+                os.killpg(process.pid, 9)
+            process.wait()
+
+
+def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_path):
+    address, victim = cluster
+    (tmp_path / "plant.json").write_text('{"num": [1], "den": [1, [1, 2], [2, 3]]}')
+    (tmp_path / "p.yaml").write_text("method: margin\nplant: {file: plant.json}")
+    command = ("sweep", "p.yaml", "--vary", "controller=1:2:250", "--out")
+    remote = started(*command, "remote", "--scheduler", address, cwd=tmp_path)
+    wait_until(lambda: len(csv_rows(tmp_path / "remote" / "sweep.csv")) > 5)
+    victim.kill()
+    assert len(csv_rows(tmp_path / "remote" / "sweep.csv")) < 250
+    assert (remote.communicate()[1], remote.returncode) == ("", 0)
+    started(*command, "local", "-j1", cwd=tmp_path).communicate()
+    assert csv_rows(tmp_path / "remote" / "sweep.csv") == csv_rows(tmp_path / "local" / "sweep.csv")
+
+    found = outcomes(["crash", "fine"], Crew(scheduler=address))
+    assert [status for status, _ in found] == ["inconclusive", "ok"]
+
+
+def test_an_absent_scheduler_is_an_error(monkeypatch):
+    monkeypatch.setattr(pools, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        run = invoke("run", PROBLEMS / "margin" / "satellite.yaml", "--scheduler", address)
+    assert run.exit_code == 2
+    assert "cannot connect" in run.stderr

@@ -1,0 +1,127 @@
+"""Exported controllers against SciPy's discretisation and simulation."""
+
+import ctypes
+import json
+import runpy
+import subprocess
+
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.io import loadmat
+
+from tests.running import ROOT, invoke, solved
+
+STORED = ROOT / "tests" / "released" / "format-1"
+STRICT = ["-std=c89", "-pedantic", "-Wall", "-Wextra", "-Wmissing-prototypes", "-Werror"]
+AWKWARD_TITLE = 'a */ b ??/\n""" \\N{x} \N{DEGREE SIGN} \\'
+
+
+def document_with(folder, order, inputs=2, outputs=3, feedback="negative", dt=None, **keys):
+    rng = np.random.default_rng(order)
+    K = {
+        "A": rng.normal(size=(order, order)) - 3 * np.eye(order),
+        "B": rng.normal(size=(order, inputs)),
+        "C": rng.normal(size=(outputs, order)),
+        "D": rng.normal(size=(outputs, inputs)),
+    }
+    controller = {key: M.tolist() for key, M in K.items()} | {"feedback": feedback, "dt": dt}
+    document = json.loads((STORED / "reduce-unstable-plant.json").read_text()) | keys
+    document["result"]["controller"], document["problem"]["title"] = controller, AWKWARD_TITLE
+    (folder / "result.json").write_text(json.dumps(document))
+    return folder / "result.json", tuple(K.values())
+
+
+def run_c(path, y, outputs, *options):
+    source, library = path.parent / "k.c", path.parent / "k.so"
+    assert (
+        invoke("export", path, "--to", "c", "--name", "k", "--out", source, *options).exit_code == 0
+    )
+    subprocess.run(["gcc", *STRICT, "-shared", "-fPIC", "-o", library, source], check=True)
+    code, state, u = ctypes.CDLL(str(library)), np.full(64, np.nan), np.zeros((len(y), outputs))
+    code.k_init(state.ctypes)
+    for measured, control in zip(y, u, strict=True):
+        code.k_step(state.ctypes, measured.ctypes, control.ctypes)
+    return u
+
+
+def run_python(path, y, outputs, *options):
+    (path.parent / "k.py").write_text(invoke("export", path, "--to", "python", *options).stdout)
+    controller = runpy.run_path(str(path.parent / "k.py"))["Controller"]()
+    return np.array([controller.step(measured) for measured in y.tolist()])
+
+
+@pytest.mark.parametrize("run", [run_c, run_python])
+@pytest.mark.parametrize(
+    ("rule", "theirs", "feedback"), [("tustin", "bilinear", "negative"), ("zoh", "zoh", "positive")]
+)
+def test_the_step_function_follows_the_model(tmp_path, run, rule, theirs, feedback):
+    path, K = document_with(tmp_path, 5, feedback=feedback)
+    y = np.random.default_rng(0).normal(size=(200, 2))
+    expected = signal.dlsim(signal.cont2discrete(K, 0.05, theirs), y)[1]
+    u = run(path, y, 3, "--dt", 0.05, "--rule", rule)
+    assert u == pytest.approx(expected if feedback == "positive" else -expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("run", [run_c, run_python])
+def test_a_gain_needs_no_sample_time(tmp_path, run):
+    path, K = document_with(tmp_path, 0)
+    assert run(path, np.eye(2), 3) == pytest.approx(-K[3].T)
+
+
+@pytest.mark.parametrize("run", [run_c, run_python])
+def test_a_nonlinear_law_keeps_its_higher_terms(tmp_path, run):
+    text = (STORED / "guaranteed-cost-example-3-nonlinear.json").read_text()
+    (tmp_path / "result.json").write_text(text)
+    y = np.random.default_rng(0).normal(size=(9, 2))
+    terms = json.loads(text)["result"]["control_law"]["u"].items()
+    x = {"x1": y[:, 0], "x2": y[:, 1]}
+    expected = sum(value * eval(term.replace("^", "**"), x) for term, value in terms)
+    assert run(tmp_path / "result.json", y, 1)[:, 0] == pytest.approx(expected)
+    invoke("export", tmp_path, "--to", "npz", "--out", tmp_path / "k.npz")
+    arrays = np.load(tmp_path / "k.npz")
+    assert (y[:, None] ** arrays["powers"]).prod(2) @ arrays["coefficients"][0] == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("kind", ["mat", "npz"])
+@pytest.mark.parametrize("name", ["reduce-unstable-plant", "kharitonov-sof-oblique-wing"])
+def test_an_array_file_is_the_same_controller_with_its_sign(tmp_path, kind, name):
+    document, out = json.loads((STORED / f"{name}.json").read_text()), tmp_path / f"k.{kind}"
+    assert invoke("export", STORED / f"{name}.json", "--to", kind, "--out", out).exit_code == 0
+    controller = document["result"]["controller"]
+    assert (loadmat if kind == "mat" else np.load)(out)["D"].tolist() == controller["D"]
+    loop = {"plant": document["problem"]["plant"], "perturb": "coefficients"}
+    assert solved("margin", loop | {"controller": {"file": str(out)}}) == solved(
+        "margin", loop | {"controller": controller}
+    )
+
+
+def test_poles_beyond_nyquist_are_warned_of(tmp_path):
+    path, K = document_with(tmp_path, 1)
+    edge = np.pi / abs(K[0].item())
+    assert "Nyquist" in invoke("export", path, "--to", "c", "--dt", 1.01 * edge).stderr
+    assert "Nyquist" not in invoke("export", path, "--to", "c", "--dt", 0.99 * edge).stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "options", "says"),
+    [
+        ({}, [], "give the sample time with --dt"),
+        ({}, ["--dt", "nan"], "positive number"),
+        ({}, ["--dt", 1, "--name", "a b"], "letters, digits"),
+        ({"dt": 0.1}, ["--dt", 0.2], "designed for dt = 0.1"),
+        ({"dt": 0.1, "status": "inconclusive"}, [], "--force"),
+    ],
+)
+def test_refusals(tmp_path, keys, options, says):
+    run = invoke("export", document_with(tmp_path, 2, **keys)[0], "--to", "c", *options)
+    assert (run.exit_code, run.stdout) == (2, "")
+    assert says in run.stderr
+
+
+def test_a_forced_export_says_so_in_the_code(tmp_path):
+    path, _ = document_with(tmp_path, 0, status="failed")
+    assert "NOT ok" in invoke("export", path, "--to", "c", "--force").stdout
+    assert "no controller" in invoke("export", STORED / "margin-satellite.json", "--to", "c").stderr
