@@ -1,7 +1,7 @@
 """Stabilising solutions of algebraic Riccati equations: a Schur method, then Newton's method.
 
-Every solution has had its residual and its closed loop checked. NumericalError means that none
-was found, which does not prove that none exists.
+Every solution, unlike an estimate, has had its residual and its closed loop checked. NumericalError
+means that none was found, which does not prove that none exists.
 """
 
 from collections.abc import Callable
@@ -85,6 +85,16 @@ def solve_riccati_general(A: RealArray, G: RealArray, Q: RealArray) -> RealArray
     require_finite(A, G, Q)
     G, Q = _symmetric(G), _symmetric(Q)
     return _solve(_Equation(A, G, Q, G, None, lambda P: P), lambda: _schur_solution(A, G, Q))
+
+
+def estimate_riccati_general(A: RealArray, G: RealArray, Q: RealArray) -> RealArray:
+    """The same P neither refined nor checked, as the start of an iteration that does both."""
+    require_finite(A, G, Q)
+    try:
+        with np.errstate(all="ignore"):
+            return _schur_solution(A, _symmetric(G), _symmetric(Q))
+    except (LinAlgError, ValueError) as error:
+        raise NumericalError(NO_SOLUTION) from error
 
 
 def _solve(equation: _Equation, start: Callable[[], RealArray]) -> RealArray:

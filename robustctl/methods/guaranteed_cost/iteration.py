@@ -9,7 +9,7 @@ from robustctl.methods.guaranteed_cost.equations import Equation, Term
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.lyapunov import LyapunovSolver
-from robustctl.systems.riccati import solve_riccati_general
+from robustctl.systems.riccati import estimate_riccati_general, solve_riccati_general
 
 MAX_STEPS = 257
 NEWTON_AFTER = (0, 1, 4, 16, 64, 256)
@@ -28,15 +28,23 @@ def solve_equation(equation: Equation, effort: Effort, steps: int = MAX_STEPS) -
     so Newton's method is tried from some of the iterates.
     """
     A, G, Q, term = equation.A, equation.G, equation.Q, equation.term
+    rough = None
+    if term and not effort.spent():
+        # Newton's method corrects its start, so refining that first is nearly always wasted.
+        rough = estimate_riccati_general(A, G, Q) if Q.any() else Q
+        if is_definite(rough) and (solution := solve_near(equation, rough)) is not None:
+            return solution
     first = P = solve_riccati_general(A, G, Q)
     if not is_definite(P):
         raise NumericalError("the Riccati equation's solution is not positive definite")
     if not term:
         return P
+    tried = rough is not None and _relative(P - rough, P) <= STALLED
+    newton_after = NEWTON_AFTER[1:] if tried else NEWTON_AFTER
     for step in range(steps):
         if effort.spent():
             raise NumericalError("the time limit was reached")
-        if step in NEWTON_AFTER and (solution := solve_near(equation, P)) is not None:
+        if step in newton_after and (solution := solve_near(equation, P)) is not None:
             return solution
         previous = P
         try:
