@@ -7,7 +7,7 @@ from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
 from robustctl.report import formats
 from robustctl.report.content import Section, Table
-from robustctl.report.formats import assignments, at_most, number
+from robustctl.report.formats import assignments, at_least, at_most, number
 from robustctl.report.guaranteed_cost_nonlinear import describe_nonlinear, simulation_tables
 from robustctl.systems.stability import poles
 
@@ -28,13 +28,14 @@ def describe(
         for label, value in (
             ("worst actual cost found", result.worst_cost),
             ("nominal LQR cost", result.nominal_cost),
-            ("ranges scaled by", result.max_uncertainty),
         )
         if value is not None
     ]
+    if result.max_uncertainty:
+        figures.append(("ranges scaled by", at_least(result.max_uncertainty)))
     if found := result.existence:
         sizes = f"alpha_1 = {number(found.alpha_1)}, alpha_2 = {number(found.alpha_2)}"
-        figures.append(("half-widths that (7) can take", sizes))
+        figures.append(("half-widths sure to have a design", sizes))
         figures += (
             [("any size can be stabilised", f"yes ({found.unlimited})")] if found.unlimited else []
         )
@@ -76,6 +77,9 @@ def _comparison(result: GuaranteedCostResult) -> Section:
         "norm of K": ["-" if a.gain_norm is None else number(a.gain_norm) for a in attempts],
     }
     notes = [f"{a.bound}: {a.reason}." for a in attempts if a.reason]
+    if any(a.factor for a in attempts):
+        columns["ranges scaled by"] = [at_least(a.factor) if a.factor else "-" for a in attempts]
+        notes.append("The widest ranges win; costs for different ranges cannot be compared.")
     return Section("Bounds compared", table=Table("bounds", columns), notes=notes)
 
 

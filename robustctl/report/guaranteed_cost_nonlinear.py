@@ -12,6 +12,8 @@ _MOST_TERMS_SHOWN = 24
 
 
 def describe_nonlinear(result: GuaranteedCostResult) -> list[Section]:
+    if not (result.attraction and result.attraction.level > 0):
+        return [Section("Guarantee", notes=["None: there is no controller to use."])]
     laws = [(f"{name} =", _written(terms)) for name, terms in (result.control_law or {}).items()]
     value = [
         ("phi =", _written(result.value_function or {})),
@@ -25,7 +27,9 @@ def describe_nonlinear(result: GuaranteedCostResult) -> list[Section]:
     notes = [
         "Each set is the part round the origin, and holds for the truncated law above with the "
         "parameters anywhere in range, moving at any rate. A sampled set is an estimate, not a "
-        "guarantee. `gain` and `controller` are only its linear part, which has no such sets.",
+        "guarantee.",
+        "Use `control_law` from the JSON result: the digits above are rounded, and `gain` and "
+        "`controller` are only the law's linear part, to which these sets do not apply.",
     ]
     return [
         Section("Controller", figures=laws),

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from itertools import combinations_with_replacement
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -28,6 +28,22 @@ class SeriesSpace:
 
     def places(self, powers: np.ndarray) -> np.ndarray:
         return np.array([self._places[tuple(row)] for row in powers.tolist()], dtype=int)
+
+    @cached_property
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Monomial 1 + k is monomial `parents[k]` times the variable `variables[k]`."""
+        variables = np.argmax(self.powers[1:] > 0, axis=1)
+        unit = np.eye(self.powers.shape[1], dtype=int)
+        return self.places(self.powers[1:] - unit[variables]), variables
+
+    def at(self, x: RealArray) -> RealArray:
+        """Every monomial at the points x, whose first axis is the variable."""
+        (parents, variables), table = self.factors, np.ones((len(self.powers), *x.shape[1:]))
+        for start, end in pairwise(np.searchsorted(self.degrees, range(1, self.degree + 2))):
+            table[start:end] = (
+                table[parents[start - 1 : end - 1]] * x[variables[start - 1 : end - 1]]
+            )
+        return table
 
     def monomial(self, place: int, coefficient: float = 1.0) -> "Series":
         values = np.zeros(len(self.powers))

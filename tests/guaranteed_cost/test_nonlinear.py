@@ -7,12 +7,13 @@ import pytest
 
 from robustctl.methods.guaranteed_cost.check import check
 from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop
+from robustctl.methods.guaranteed_cost.nonlinear.sampling import sampled_level
 from robustctl.methods.guaranteed_cost.result import Region
 from robustctl.methods.guaranteed_cost.solve import solve
 from robustctl.methods.outcome import Effort, Status
 from robustctl.systems.expression import FUNCTIONS
 from robustctl.systems.series import SeriesSpace, call
-from tests.running import PROBLEMS, problem_of, refusal, saved, solved
+from tests.running import PROBLEMS, problem_of, refusal, report, saved, solved
 
 METHOD = "guaranteed-cost"
 OSCILLATOR, GLAD, PENDULUM = (
@@ -68,7 +69,7 @@ def test_three_states_with_a_state_dependent_input_are_proven_within_five_percen
     }
     problem = problem_of(METHOD, {"parameters": {"q": {"range": [0, 1]}}, "plant": plant})
     result = solve(problem, Effort()).result
-    best = ClosedLoop(problem, result.value_function, result.control_law).sampled_level(7)
+    best = sampled_level(ClosedLoop(problem, result.value_function, result.control_law), 7)
     assert result.attraction.proven
     assert 0.95 * best < result.attraction.level < best
 
@@ -106,3 +107,54 @@ def test_the_pendulum_is_sampled_says_so_and_returns_in_simulation(tmp_path):
 )
 def test_refusals(change, words):
     assert words in refusal(METHOD, GLAD, change)
+
+
+def plant_of(*dynamics):
+    return {"states": list("xyz"[: len(dynamics)]), "inputs": ["u"], "dynamics": list(dynamics)}
+
+
+@pytest.mark.parametrize("price", [1e-14, 1e14])
+def test_the_region_does_not_depend_on_the_unit_of_the_cost(price):
+    # phi = price x^2 and u = -x, so dx/dt = x^3 - x attracts |x| < 1.
+    keys = {"plant": plant_of("x^3 + u"), "cost": {"Q": price, "R": price}, "degree": 2}
+    region = solved(METHOD, keys)["attraction"]
+    assert region["proven"]
+    assert 0.95 < region["level"] / price < 1
+
+
+def test_a_fault_between_the_rays_lowers_the_level_and_keeps_the_proof():
+    # phi rises only where |x - 2| < 0.002, and the samples step over that.
+    keys = {"plant": plant_of("x - x*((x - 2)^2 - 4e-6)/(4 - 4e-6) + u"), "degree": 2}
+    region = solved(METHOD, keys)["attraction"]
+    assert region["proven"]
+    assert 3.8 < region["level"] < 1.998**2
+
+
+def test_an_equality_at_the_origin_leaves_a_region_for_the_cost():
+    # The law is the regulator's, so the cost is phi exactly and rounding alone has a sign.
+    result = solved(METHOD, {"plant": plant_of("y", "x + u"), "degree": 2})
+    assert result["cost_region"]["level"] > 1e6
+
+
+def test_no_region_is_claimed_where_phi_is_level_along_a_line():
+    keys = {"plant": plant_of("y", "z", "u"), "cost": {"state": "x^2"}, "degree": 2}
+    assert "Weigh every state" in report(METHOD, keys)
+
+
+def test_an_unreachable_mode_is_named():
+    assert "mode at s = 2" in report(METHOD, {"plant": plant_of("2*x + y^2", "u")})
+
+
+def test_many_parameters_are_proven_a_group_of_corners_at_a_time():
+    # The worst corner, which is the last, gives dx/dt = 4 x^3 - K x.
+    ranges = {name: {"range": [0, 1]} for name in "abcd"}
+    keys = {"parameters": ranges, "plant": plant_of("(a + b + c + d)*x^3 + u"), "degree": 2}
+    result = solved(METHOD, keys)
+    best = result["cost"] * result["gain"][0][0] / 4
+    assert result["attraction"]["proven"]
+    assert 0.95 * best < result["attraction"]["level"] < best
+
+
+def test_sampling_stops_when_asked():
+    outcome = solve(problem_of(METHOD, GLAD), Effort(cancelled=lambda: True))
+    assert (outcome.status, "time limit" in outcome.message) == (Status.INCONCLUSIVE, True)

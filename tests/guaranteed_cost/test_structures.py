@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.running import PROBLEMS, refusal, saved, solve, solved
+from robustctl.methods.guaranteed_cost.existence import existence
+from tests.running import PROBLEMS, problem_of, refusal, saved, solve, solved
 
 METHOD, FOLDER = "guaranteed-cost", PROBLEMS / "guaranteed-cost"
 Q = {"parameters": {"q": {"range": [-0.5, 0.5]}}}
@@ -73,3 +74,19 @@ def test_the_existence_sizes_lie_within_the_true_limit():
     assert found["unlimited"] is None
     assert found["alpha_1"] == pytest.approx(0.75**0.5, rel=1e-3)
     assert 0 < found["alpha_2"] <= 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_minimum_phase_is_found_in_any_coordinates(seed):
+    # W (sI - A)^-1 B = (s + 1)(s + 2) / s^3, and the zeros at infinity must not count.
+    T = np.random.default_rng(seed).normal(size=(3, 3))
+    A, B = np.linalg.solve(T, np.eye(3, k=1) @ T), np.linalg.inv(T)[:, 2:]
+    D = np.outer([1, 2, 3], [2, 3, 1] @ T)
+    rows = [[f"{A[i, j]} + ({D[i, j]})*q" for j in range(3)] for i in range(3)]
+    problem = problem_of(METHOD, Q | {"plant": {"A": rows, "B": B.tolist()}})
+    assert existence(problem).unlimited == "minimum-phase"
+
+
+def test_the_lmi_stops_at_the_time_limit():
+    document = solve(METHOD, FOLDER / "example-3.yaml", "bound=lmi", "time_limit=1e-9")
+    assert (document["status"], "time_limit" in document["message"]) == ("inconclusive", True)

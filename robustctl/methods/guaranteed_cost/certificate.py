@@ -23,13 +23,17 @@ def is_definite(M: RealArray) -> bool:
 
 
 def rounding_allowance(problem: GuaranteedCostProblem, P: RealArray, K: RealArray) -> RealArray:
-    """A diagonal that dominates any rounding error in the left side, by Gershgorin's theorem."""
+    """A diagonal that dominates any rounding error in the left side."""
     plant, cost, size = problem.plant, problem.cost, np.abs(K)
     half = np.abs(P) @ plant.magnitudes(K)
     half = plant.magnitudes(K).T @ half + np.abs(P) if plant.dt else half
     terms = half + half.T + np.abs(cost.Q) + size.T @ np.abs(cost.R) @ size
+    return dominating_diagonal(terms, len(P) + 2 * len(K) + len(plant.ranges) + 8)
+
+
+def dominating_diagonal(terms: RealArray, operations: int) -> RealArray:
+    """It exceeds any symmetric error of that many roundings of `terms`, by Gershgorin's theorem."""
     weights = np.sqrt(np.where(np.diag(terms) > 0, np.diag(terms), 1))
-    operations = len(P) + 2 * len(K) + len(plant.ranges) + 8
     return operations * EPS * weights * (terms @ (1 / weights))
 
 

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from robustctl.methods.guaranteed_cost.certificate import is_definite, violated_corner
+from robustctl.methods.guaranteed_cost.figures import check_figures
 from robustctl.methods.guaranteed_cost.nonlinear.check import check_nonlinear
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
-from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, Witness
+from robustctl.methods.guaranteed_cost.result import NONLINEAR_FIELDS, GuaranteedCostResult, Witness
 from robustctl.methods.outcome import Check, Status
 from robustctl.systems.reachability import unreachable_modes
 
@@ -19,16 +20,21 @@ SAME_MODE = 1e-6
 def check(
     problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult, status: Status
 ) -> list[Check]:
+    if status not in (Status.OK, Status.FAILED):
+        return []
     if isinstance(problem, NonlinearProblem):
-        return [] if status is Status.INCONCLUSIVE else check_nonlinear(problem, result)
-    if status is Status.OK:
-        factor = result.max_uncertainty if problem.maximize else None
-        return _check_design(problem.scaled(factor) if factor else problem, result)
+        unshown = [Check("failure", False, "no failure is ever shown for a nonlinear plant")]
+        return check_nonlinear(problem, result) if status is Status.OK else unshown
     if status is Status.FAILED:
         confirmed = result.witness is not None and _is_obstacle(problem, result.witness)
         detail = "the input cannot move the stated mode, at parameters within their ranges"
-        return [Check("unreachable mode", confirmed and result.gain is None, detail)]
-    return []
+        return [Check("unreachable mode", confirmed and result.given() == {"witness"}, detail)]
+    if stray := result.given() & {"witness", *NONLINEAR_FIELDS}:
+        return [Check("design", False, f"a linear design has no {', '.join(sorted(stray))}")]
+    factor = result.max_uncertainty
+    if problem.maximize != (factor is not None) or not (factor is None or 0 < factor < math.inf):
+        return [Check("design", False, "max_uncertainty does not go with the problem")]
+    return _check_design(problem.scaled(factor) if factor else problem, result)
 
 
 def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> list[Check]:
@@ -39,7 +45,7 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
     corner = violated_corner(problem, P, K)
     where = f"at all {len(problem.plant.corners())} corner(s) of the ranges, rounding included"
     law = controller.negative
-    return [
+    checks = [
         Check("positive P", np.array_equal(P, P.T) and is_definite(P), "P = P' > 0"),
         Check(
             "matrix inequality",
@@ -59,6 +65,10 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
             "the controller is u = -K x with the checked gain",
         ),
     ]
+    # The other figures are computed from P and K, which must first be sound.
+    return (
+        checks + check_figures(problem, result, P, K) if all(c.passed for c in checks) else checks
+    )
 
 
 def forced_shift(problem: GuaranteedCostProblem) -> float:
@@ -70,7 +80,7 @@ def forced_shift(problem: GuaranteedCostProblem) -> float:
 
 def _is_obstacle(problem: GuaranteedCostProblem, witness: Witness) -> bool:
     plant, q = problem.plant, witness.parameters
-    if q.keys() != plant.ranges.keys():
+    if problem.maximize or q.keys() != plant.ranges.keys():
         return False
     if not all(limits.low <= q[name] <= limits.high for name, limits in plant.ranges.items()):
         return False
@@ -78,4 +88,6 @@ def _is_obstacle(problem: GuaranteedCostProblem, witness: Witness) -> bool:
         return False
     A = plant.A.at(q) + witness.shift * np.eye(len(plant.B))
     modes = unreachable_modes(A, plant.inputs.at(q), plant.dt) - witness.shift
-    return bool(np.any(np.abs(modes - witness.mode) <= SAME_MODE * np.abs(A).max()))
+    # The largest entry would depend on the units of the states; this spectral radius does not.
+    size = np.abs(np.linalg.eigvals(np.abs(A))).max()
+    return bool(np.any(np.abs(modes - witness.mode) <= SAME_MODE * size))

@@ -27,7 +27,8 @@ def widest(
         except (NumericalError, np.linalg.LinAlgError):
             return None
         point = Waypoint(factor, found.cost or 0.0, found.attempts[0].gain_norm or 0.0)
-        return replace(found, max_uncertainty=factor, path=(*(near.path if near else ()), point))
+        path, own = (*(near.path if near else ()), point), replace(found.attempts[0], factor=factor)
+        return replace(found, max_uncertainty=factor, path=path, attempts=(own,))
 
     best, stride = next(filter(None, (attempt(f, None) for f in FIRST_FACTORS)), None), 0.5
     for _ in range(MAX_STEPS):

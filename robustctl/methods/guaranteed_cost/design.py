@@ -30,7 +30,7 @@ def design(
     """Raises NumericalError if there is none. `near` is a design for slightly narrower ranges."""
     values: list[float] = []
     if bound is Bound.LMI:
-        P, K = lmi_design(problem)
+        P, K = lmi_design(problem, effort)
     else:
         solution = _riccati_solution(problem, bound, effort, near)
         P, K = solution.P, _gain(problem, solution.P)

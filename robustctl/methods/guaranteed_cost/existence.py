@@ -9,7 +9,7 @@ from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.equations import Family
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import Existence
-from robustctl.systems.arrays import RealArray
+from robustctl.systems.arrays import EPS, RealArray
 from robustctl.systems.riccati import solve_riccati_general
 
 CHEAPNESS = (1.0, 1e-1, 1e-2, 1e-3)  # the paper's epsilon and mu
@@ -55,6 +55,11 @@ def _slowest_zero(A: RealArray, B: RealArray, W: RealArray) -> float | None:
     mass, size = np.diag([1.0] * len(A) + [0.0] * len(W)), np.abs(pencil).max()
     if np.linalg.matrix_rank(pencil - 1.37j * size * mass) < len(pencil):
         return None
-    zeros = scipy.linalg.eigvals(pencil, mass)
-    decay = float(-zeros[np.isfinite(zeros)].real.max(initial=-np.inf))
+    # Projecting out B and W removes infinite zeros that rounding would make huge, of either sign.
+    left, right = np.linalg.svd(B)[0][:, len(W) :].T, np.linalg.svd(W)[2][len(W) :].T
+    if not left.size:
+        return np.inf
+    top, bottom = scipy.linalg.eigvals(left @ A @ right, left @ right, homogeneous_eigvals=True)
+    finite = np.abs(bottom) > 4 * len(A) * EPS
+    decay = float(-(top[finite] / bottom[finite]).real.max(initial=-np.inf))
     return decay if decay > CLEAR_ZERO * size else None

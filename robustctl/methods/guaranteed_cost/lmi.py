@@ -3,6 +3,7 @@
 The unknowns are X = P^-1 and Y = K X, in states in which the nominal regulator's P is I.
 """
 
+import time
 import warnings
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.certificate import is_definite, violated_corner
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
+from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.riccati import solve_riccati
 
@@ -17,6 +19,7 @@ from robustctl.systems.riccati import solve_riccati
 MARGINS = (1e-6, 1e-4, 1e-2)
 LARGEST = 8000  # corners times the square of an inequality's size, for `best` to try it
 UNSEEN_WEIGHT = 1e-6
+TOO_LATE = "the time limit was reached"
 
 
 def is_affordable(problem: GuaranteedCostProblem) -> bool:
@@ -24,7 +27,7 @@ def is_affordable(problem: GuaranteedCostProblem) -> bool:
     return len(problem.plant.corners()) * (2 * n + m) ** 2 <= LARGEST
 
 
-def lmi_design(problem: GuaranteedCostProblem) -> tuple[RealArray, RealArray]:
+def lmi_design(problem: GuaranteedCostProblem, effort: Effort) -> tuple[RealArray, RealArray]:
     """P and K, which the matrix inequality has confirmed outside the solver."""
     plant, cost = problem.plant, problem.cost
     A, n = plant.A.at(plant.centre), len(plant.B)
@@ -34,7 +37,7 @@ def lmi_design(problem: GuaranteedCostProblem) -> tuple[RealArray, RealArray]:
     speeds = np.abs(np.linalg.eigvals(A - plant.B @ np.linalg.solve(cost.R, plant.B.T @ P0)))
     rate = 1.0 if plant.dt else float(np.sqrt(speeds.min() * speeds.max()))
     for margin in MARGINS:
-        X, Y = _solved(problem, T, rate, margin)
+        X, Y = _solved(problem, T, rate, margin, effort)
         P, K = T.T @ np.linalg.solve(X, T), Y @ np.linalg.solve(X, T)
         P = (P + P.T) / 2
         if is_definite(P) and violated_corner(problem, P, K) is None:
@@ -43,7 +46,7 @@ def lmi_design(problem: GuaranteedCostProblem) -> tuple[RealArray, RealArray]:
 
 
 def _solved(
-    problem: GuaranteedCostProblem, T: RealArray, rate: float, margin: float
+    problem: GuaranteedCostProblem, T: RealArray, rate: float, margin: float, effort: Effort
 ) -> tuple[RealArray, RealArray]:
     import cvxpy as cp
 
@@ -58,6 +61,8 @@ def _solved(
     W = cp.vstack([(vectors * np.sqrt(np.maximum(values, 0))).T @ X, Y])
     constraints = [cp.bmat([[Z, np.eye(n)], [np.eye(n), X]]) >> 0]
     for q in plant.corners():
+        if effort.spent():
+            raise NumericalError(TOO_LATE)
         F = (T @ plant.A.at(q) @ inverse / rate) @ X - (T @ plant.inputs.at(q) @ unit / rate) @ Y
         if plant.dt:
             gap = np.zeros((n, n + m))
@@ -66,11 +71,12 @@ def _solved(
             M = cp.bmat([[-F - F.T - margin * X, W.T], [W, np.eye(n + m)]])
         constraints.append((M + M.T) / 2 >> 0)
     programme = cp.Problem(cp.Minimize(cp.trace(T @ T.T / np.sum(T**2) @ Z)), constraints)
+    left = (effort.time_limit or np.inf) - (time.monotonic() - effort.started)
     try:
         with warnings.catch_warnings(action="ignore"):
-            programme.solve(solver=cp.CLARABEL)
+            programme.solve(solver=cp.CLARABEL, time_limit=max(left, 0.0))
     except cp.SolverError:
-        raise NumericalError("the solver gave up") from None
+        raise NumericalError(TOO_LATE if effort.spent() else "the solver gave up") from None
     if X.value is None:
         raise NumericalError("the solver found no common P")
     return X.value, unit @ Y.value

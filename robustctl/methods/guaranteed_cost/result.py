@@ -1,6 +1,6 @@
 """A gain with the matrix that proves its cost, or the reason why there is none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from robustctl.methods.guaranteed_cost.problem import Bound
 from robustctl.systems.arrays import RealArray
@@ -9,12 +9,16 @@ from robustctl.systems.interconnect import Controller
 
 @dataclass(frozen=True)
 class Attempt:
-    """What one bound gave: tr P and the largest singular value of K, or the `reason` for none."""
+    """What one bound gave: tr P and the largest singular value of K, or the `reason` for none.
+
+    Where the ranges were widened, `factor` is how far this bound took them.
+    """
 
     bound: Bound
     cost: float | None = None
     gain_norm: float | None = None
     reason: str | None = None
+    factor: float | None = None
 
 
 @dataclass(frozen=True)
@@ -80,3 +84,16 @@ class GuaranteedCostResult:
     attraction: Region | None = None
     half_gain: Region | None = None
     cost_region: Region | None = None
+
+    def given(self) -> set[str]:
+        """The names of the fields that hold something."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            name
+            for name, value in values.items()
+            if (value if isinstance(value, tuple) else value is not None)
+        }
+
+
+NONLINEAR_FIELDS = {"value_function", "control_law", "attraction", "half_gain", "cost_region"}
+SHARED_FIELDS = {"bound", "P", "gain", "cost", "delta", "controller"}

@@ -1,12 +1,13 @@
 """Solve each bound that was asked for, and keep the proven design of least cost."""
 
-from contextlib import suppress
 from dataclasses import replace
+from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
 from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.check import forced_shift
+from robustctl.methods.guaranteed_cost.comparison import nominal_cost, worst_cost
 from robustctl.methods.guaranteed_cost.continuation import widest
 from robustctl.methods.guaranteed_cost.design import design
 from robustctl.methods.guaranteed_cost.existence import existence
@@ -16,9 +17,7 @@ from robustctl.methods.guaranteed_cost.nonlinear.solve import solve_nonlinear
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import Attempt, GuaranteedCostResult, Witness
 from robustctl.methods.outcome import Effort, Outcome, Status
-from robustctl.systems.lyapunov import LyapunovSolver
 from robustctl.systems.reachability import unreachable_modes
-from robustctl.systems.riccati import solve_riccati
 
 LARGEST_FACTOR = 1024.0
 
@@ -53,15 +52,22 @@ def solve(
         warnings += ("The time limit cut the search short; a better design may exist.",)
     best = min(designs, key=lambda each: (-(each.max_uncertainty or 1), each.cost or 0.0))
     factor = best.max_uncertainty
-    scope = f"with the ranges scaled by {factor:.6g} about their centres" if factor else "in range"
+    shown = float(Context(6, ROUND_FLOOR).create_decimal(factor or 1))
+    scope = f"with the ranges scaled by {shown:g} about their centres" if factor else "in range"
     message = (
         f"The {best.bound} gain keeps the loop stable, with a cost of at most x0'P x0, "
         f"for all parameter values {scope}."
     )
     if factor and factor < 1:
         warnings += ("The factor is below 1, so this gain does not cover the declared ranges.",)
-    best = replace(best, attempts=tuple(attempts), existence=existence(problem))
-    return Outcome(Status.OK, message, _compared(problem.scaled(factor or 1), best), warnings)
+    best = replace(
+        best,
+        attempts=tuple(attempts),
+        existence=existence(problem),
+        nominal_cost=nominal_cost(problem),
+        worst_cost=worst_cost(problem.scaled(factor) if factor else problem, np.asarray(best.gain)),
+    )
+    return Outcome(Status.OK, message, best, warnings)
 
 
 def _skipped(problem: GuaranteedCostProblem, bound: Bound) -> str | None:
@@ -85,9 +91,8 @@ def _attempted(
             return found
     except (NumericalError, np.linalg.LinAlgError) as error:
         reason = str(error)
-    return GuaranteedCostResult(
-        attempts=(Attempt(bound, reason=reason or "no range, however narrow, has a solution"),)
-    )
+    none = "the time limit was reached" if effort.spent() else "even narrow ranges gave no solution"
+    return GuaranteedCostResult(attempts=(Attempt(bound, reason=reason or none),))
 
 
 def _attainable(problem: GuaranteedCostProblem, effort: Effort) -> str:
@@ -105,19 +110,6 @@ def _attainable(problem: GuaranteedCostProblem, effort: Effort) -> str:
         f" The {bound} bound has a design for {found.max_uncertainty:.4g} times the ranges' "
         "widths; `maximize: uncertainty` returns it."
     )
-
-
-def _compared(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> GuaranteedCostResult:
-    """With the nominal regulator's cost, and this gain's worst at the centre and the corners."""
-    plant, cost, K = problem.plant, problem.cost, np.asarray(result.gain)
-    loops = (LyapunovSolver(plant.closed(q, K), plant.dt) for q in (plant.centre, *plant.corners()))
-    worst = max(float(np.trace(loop.solve(cost.Q + K.T @ cost.R @ K))) for loop in loops)
-    nominal = None
-    with suppress(NumericalError):
-        nominal = float(
-            np.trace(solve_riccati(plant.A.at(plant.centre), plant.B, cost.Q, cost.R, plant.dt))
-        )
-    return replace(result, nominal_cost=nominal, worst_cost=worst)
 
 
 def _obstacle(problem: GuaranteedCostProblem, effort: Effort) -> Witness | None:
@@ -154,6 +146,8 @@ def _explained(witness: Witness, variable: str) -> str:
 
 def _unsolved(problem: GuaranteedCostProblem, attempts: list[Attempt]) -> str:
     remedies = ["narrower ranges"]
+    if any("time limit" in (attempt.reason or "") for attempt in attempts):
+        remedies.insert(0, "a longer time_limit")
     if problem.delta is not None:
         remedies.insert(0, "leaving delta out")
     if len(problem.bounds) == 1:

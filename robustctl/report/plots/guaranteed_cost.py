@@ -33,7 +33,8 @@ def _path(result: GuaranteedCostResult, figure: Figure) -> None:
 
 
 def _regions(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Figure) -> None:
-    axes, loop = figure.subplots(), ClosedLoop(problem, result.value_function or {}, {})
+    axes = figure.subplots()
+    loop = ClosedLoop(problem, result.value_function or {}, result.control_law or {})
     for label, region, colour in (
         ("attraction", result.attraction, SAFE),
         ("at half gain", result.half_gain, SECOND),
@@ -64,4 +65,6 @@ def _regions(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Fi
             linewidth=1,
             label=f"{run.law} law" if index < 2 else None,
         )
+    if len(problem.states) > 2:
+        axes.set_title("sets cut where the other states are zero; trajectories projected")
     figure.legend(loc="outside lower center", ncols=3)

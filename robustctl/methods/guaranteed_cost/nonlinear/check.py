@@ -1,51 +1,101 @@
 """Confirm the stored law against the true dynamics, without the Hamilton-Jacobi equation."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from robustctl.methods.guaranteed_cost.certificate import is_definite
-from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop
-from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem, linear_part
+from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop, Terms
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.nonlinear.proof import obligations, proves_level
-from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, Region
+from robustctl.methods.guaranteed_cost.nonlinear.sampling import sampled_level
+from robustctl.methods.guaranteed_cost.problem import Bound
+from robustctl.methods.guaranteed_cost.result import (
+    NONLINEAR_FIELDS,
+    SHARED_FIELDS,
+    GuaranteedCostResult,
+    Region,
+)
 from robustctl.methods.outcome import Check
 
 OTHER_SEED = 1
+SAME = 1e-9
+# Near the origin the cost bound can be an equality, which rounding must not decide.
+COST_SHARE = 1 - 1e-5
+BENEFIT_OF_DOUBT = -1e6  # roundings, for the same reason at half gain
 
 
 def check_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Check]:
-    phi, law, P, controller = result.value_function, result.control_law, result.P, result.controller
-    if (
-        not (phi and law and controller and result.attraction and result.attraction.level > 0)
-        or P is None
+    phi, law, attraction = result.value_function, result.control_law, result.attraction
+    if stray := result.given() - NONLINEAR_FIELDS - SHARED_FIELDS:
+        return [Check("design", False, f"a nonlinear design has no {', '.join(sorted(stray))}")]
+    if not (
+        (phi and law and attraction and attraction.level > 0)
+        and law.keys() == set(problem.inputs)
+        and _is_series(problem, phi, 2)
+        and all(_is_series(problem, terms, 1) for terms in law.values())
     ):
-        return [Check("design", False, "the law or its region is missing")]
-    loop, n = ClosedLoop(problem, phi, law), len(problem.states)
-    K = -np.array([[law[name].get(x, 0.0) for x in problem.states] for name in problem.inputs])
-    B = np.array(
-        [[entry.values[0] for entry in problem.change(name, 1.0)] for name in problem.inputs]
-    ).T
-    halves = (P @ (linear_part(problem.field(**q), n) - B @ K) for q in problem.corners())
-    stable = is_definite(P) and all(is_definite(-half - half.T) for half in halves)
-    same = np.array_equal(K, controller.negative.D) and np.array_equal(K, np.asarray(result.gain))
+        return [Check("design", False, "the law or its region is missing or misshapen")]
+    loop = ClosedLoop(problem, phi, law)
+    origin = Check(
+        "origin", loop.falls_at_origin(), "phi falls for the linearised loop at every corner"
+    )
+    if not origin.passed:
+        return [origin]
     checks = [
-        Check("origin", stable and same, "x'Px falls for the linearised loop at every corner")
+        origin,
+        Check(
+            "leading terms",
+            _has_leading_terms(loop, result),
+            "P, the cost, the gain and the controller are those of phi and the law",
+        ),
+        Check(
+            "bound",
+            result.bound in ((problem.bound,) if problem.bound else (Bound.MATCHED, Bound.GENERAL))
+            and (result.delta or 0) > 0
+            and problem.delta in (None, result.delta),
+            "the bound and delta are any that the problem asks for",
+        ),
     ]
-    for name, region, closed, with_cost in (
-        ("region of attraction", result.attraction, loop, False),
-        ("region at half gain", result.half_gain, replace(loop, gain=0.5), False),
-        ("region of the cost bound", result.cost_region, loop, True),
+    for name, region, closed, cost_share in (
+        ("region of attraction", attraction, loop, 0.0),
+        ("region at half gain", result.half_gain, replace(loop, gain=0.5), 0.0),
+        ("region of the cost bound", result.cost_region, loop, COST_SHARE),
     ):
-        if region and region.level > 0:
-            checks.append(_region(name, region, closed, with_cost))
+        if region and (region.level != 0 or region.proven):
+            checks.append(_region(name, region, closed, cost_share))
     return checks
 
 
-def _region(name: str, region: Region, loop: ClosedLoop, with_cost: bool) -> Check:
+def _is_series(problem: NonlinearProblem, terms: Terms, lowest: int) -> bool:
+    places, degrees = problem.monomials, problem.space.degrees
+    return all(
+        name in places and degrees[places[name]] >= lowest and math.isfinite(value)
+        for name, value in terms.items()
+    )
+
+
+def _has_leading_terms(loop: ClosedLoop, result: GuaranteedCostResult) -> bool:
+    P, K, controller = result.P, result.gain, result.controller
+    if P is None or K is None or controller is None or P.shape != loop.P.shape:
+        return False
+    law = controller.negative
+    return (
+        bool(np.abs((P - loop.P) * np.outer(loop.units, loop.units)).max() <= SAME)
+        and math.isclose(result.cost or 0, np.trace(loop.P), rel_tol=SAME)
+        and np.array_equal(K, loop.K)
+        and np.array_equal(K, law.D)
+        and not law.order
+        and law.dt is None
+    )
+
+
+def _region(name: str, region: Region, loop: ClosedLoop, cost_share: float) -> Check:
+    if not (0 < region.level < math.inf and loop.falls_at_origin(BENEFIT_OF_DOUBT)):
+        return Check(name, False, "no such set can exist")
     if not region.proven:
-        holds = region.level <= loop.sampled_level(OTHER_SEED, with_cost)
+        holds = region.level <= sampled_level(loop, OTHER_SEED, cost_share)
         return Check(name, holds, "sampled again on other rays, which is no proof")
-    polynomials = None if with_cost else obligations(loop)
-    holds = polynomials is not None and proves_level(loop, polynomials, region.level)
+    due = None if cost_share else obligations(loop)
+    holds = due is not None and proves_level(loop, due, region.level)
     return Check(name, holds, "proven by Bernstein bounds on the exact polynomials")

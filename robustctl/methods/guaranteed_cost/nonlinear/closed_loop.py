@@ -1,34 +1,23 @@
-"""The true dynamics under a stored polynomial law, and level sets of phi found by sampling."""
+"""The true dynamics under a stored polynomial law."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
+from robustctl.methods.guaranteed_cost.certificate import dominating_diagonal, is_definite
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem, quadratic_form
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.expression import Expression, interpret
+from robustctl.systems.series import Series
 
 Terms = Mapping[str, float]
 """Coefficients by monomial, written like x1^4*x2."""
 
-RADII = np.geomspace(1e-4, 1e4, 161)  # in units in which phi is about r^2
-DIRECTIONS = 1500
-BISECTIONS = 14
-# The worst rays are then scattered by these amounts, in turn, to find the true least level.
-SCATTERS = (0.1, 0.03, 0.01)
-WORST_RAYS, COPIES = 10, 30
-
-
-def monomial_name(powers: np.ndarray, states: tuple[str, ...]) -> str:
-    return "*".join(f"{x}^{k}" if k > 1 else x for x, k in zip(states, powers, strict=True) if k)
-
-
-@cache
-def monomial_powers(name: str) -> dict[str, int]:
-    return {x: int(k or 1) for x, _, k in (factor.partition("^") for factor in name.split("*"))}
+DECADES = 4  # of radius searched, on each side of where phi or a state is one
+RADII_PER_DECADE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +29,44 @@ class ClosedLoop:
     law: Mapping[str, Terms]
     gain: float = 1.0
 
+    @cached_property
+    def P(self) -> RealArray:
+        return quadratic_form(self._series(self.phi))
+
+    @cached_property
+    def K(self) -> RealArray:
+        """The law's linear part is u = -K x."""
+        return -self._table[1 + len(self.P) :, 1 : 1 + len(self.P)]
+
     @property
     def units(self) -> RealArray:
-        return np.array([self.phi[f"{x}^2"] ** -0.5 for x in self.problem.states])
+        """The sizes of the states that make phi about one."""
+        return np.diag(self.P) ** -0.5
 
-    def value(self, terms: Terms, x: RealArray) -> RealArray:
-        powers = {
-            name: np.cumprod(np.broadcast_to(row, (self.problem.degree, *row.shape)), axis=0)
-            for name, row in zip(self.problem.states, x, strict=True)
-        }
-        total = np.zeros(x.shape[1:])
-        for name, coefficient in terms.items():
-            total += coefficient * np.prod(
-                [powers[v][k - 1] for v, k in monomial_powers(name).items()], axis=0
-            )
-        return total
+    @cached_property
+    def radii(self) -> RealArray:
+        """Where to look for the edge of a set, in units in which phi is about r^2."""
+        shifts = np.trunc(-np.log10(self.units)).astype(int)
+        low, high = shifts.min(initial=0) - DECADES, shifts.max(initial=0) + DECADES
+        return np.logspace(low, high, (high - low) * RADII_PER_DECADE + 1)
 
-    def controls(self, x: RealArray) -> RealArray:
-        return self.gain * np.array([self.value(self.law[name], x) for name in self.problem.inputs])
+    def _series(self, terms: Terms) -> Series:
+        values = np.zeros(len(self.problem.monomials))
+        values[[self.problem.monomials[name] for name in terms]] = list(terms.values())
+        return Series(self.problem.space, values)
+
+    @cached_property
+    def _table(self) -> RealArray:
+        """The coefficients of phi, of its gradient and of the law, a row for each."""
+        phi = self._series(self.phi)
+        slopes = (phi.derivative(i) for i in range(len(self.problem.states)))
+        laws = (self._series(self.law[name]) * self.gain for name in self.problem.inputs)
+        return np.array([each.values for each in (phi, *slopes, *laws)])
+
+    def at(self, x: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """phi, its gradient and the inputs, at one point or at the columns of x."""
+        values = self._table @ self.problem.space.at(x)
+        return values[0], values[1 : 1 + len(x)], values[1 + len(x) :]
 
     def rates(self, x: RealArray, u: RealArray, q: Mapping[str, float]) -> RealArray:
         values = dict(
@@ -71,67 +80,24 @@ class ClosedLoop:
             "i...,ij,j...", u, self.problem.R, u
         )
 
-    def gradient(self) -> list[dict[str, float]]:
-        states, parts = self.problem.states, []
-        for x in states:
-            lowered = {}
-            for name, coefficient in self.phi.items():
-                if (powers := monomial_powers(name)).get(x):
-                    lower = np.array([powers.get(v, 0) - (v == x) for v in states])
-                    lowered[monomial_name(lower, states)] = coefficient * powers[x]
-            parts.append(lowered)
-        return parts
+    def quadratic_fall(self) -> RealArray:
+        """For each corner, the M in dphi/dt = -x'Mx + ..."""
+        half = self.P @ (self.problem.linearised - self.problem.B @ self.K)
+        return -half - np.swapaxes(half, 1, 2)
 
-    def sampled_level(self, seed: int, with_cost: bool = False) -> float:
-        """The least phi at which some ray stops rising, or phi stops falling along the motion.
+    def falls_at_origin(self, doubt: float = 1.0) -> bool:
+        """Whether x'Px falls in the linearised loop, with rounding counted against it.
 
-        `with_cost` asks that phi fall at least as fast as the cost accrues.
+        A negative `doubt` counts that many times the rounding in its favour instead.
         """
-        rng = np.random.default_rng(seed)
-        rays, radii = rng.normal(size=(len(self.units), DIRECTIONS)), RADII
-        for scatter in SCATTERS:
-            rays /= np.linalg.norm(rays, axis=0)
-            levels, reach = self._ray_levels(rays, radii, with_cost)
-            worst = np.argsort(levels)[:WORST_RAYS]
-            nearby = np.repeat(rays[:, worst], COPIES, axis=1)
-            nearby += scatter * rng.normal(size=nearby.shape)
-            rays, radii = (
-                np.hstack([rays[:, worst], nearby]),
-                RADII[reach[worst].min() / 4 <= RADII],
-            )
-        return float(self._ray_levels(rays, radii, with_cost)[0].min())
-
-    def _ray_levels(
-        self, directions: RealArray, radii: RealArray, with_cost: bool
-    ) -> tuple[RealArray, RealArray]:
-        """phi and the radius at the last good point of each ray."""
-        rays, count = directions * self.units[:, None], directions.shape[1]
-        gradient = self.gradient()
-
-        def holds(radius: RealArray) -> np.ndarray:
-            x = rays * radius
-            slope, u = np.array([self.value(part, x) for part in gradient]), self.controls(x)
-            worst = np.max(
-                [(slope * self.rates(x, u, q)).sum(axis=0) for q in self.problem.corners()], axis=0
-            )
-            return (worst + (self.running_cost(x, u) if with_cost else 0) < 0) & (
-                (slope * x).sum(axis=0) > 0
-            )
-
-        low, high = np.zeros(count), np.full(count, np.inf)
-        for radius in radii:
-            open_rays, good = np.isinf(high), holds(np.full(count, radius))
-            low[open_rays & good], high[open_rays & ~good] = radius, radius
-            reached = self.value(self.phi, rays * low)
-            if reached[np.isinf(high)].min(initial=np.inf) > 10 * reached[np.isfinite(high)].min(
-                initial=1e300
-            ):
-                break
-        high = np.where(np.isinf(high), low, high)
-        for _ in range(BISECTIONS):
-            good = holds(middle := (low + high) / 2) & (low > 0)
-            low, high = np.where(good, middle, low), np.where(good, high, middle)
-        return self.value(self.phi, rays * low), low
+        problem = self.problem
+        sizes = np.abs(problem.linearised).max(axis=0) + np.abs(problem.B) @ np.abs(self.K)
+        half = np.abs(self.P) @ sizes
+        operations = len(self.P) + len(self.K) + len(problem.ranges) + 8
+        allowance = np.diag(doubt * dominating_diagonal(half + half.T, operations))
+        return is_definite(self.P) and all(
+            is_definite(M - allowance) for M in self.quadratic_fall()
+        )
 
 
 def _evaluated(expression: Expression, values: Mapping[str, Any]) -> RealArray:

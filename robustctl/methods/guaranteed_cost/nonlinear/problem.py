@@ -52,12 +52,18 @@ class NonlinearProblem:
 
     def _require_usable(self, rate: Expression) -> None:
         if _degree(rate, [*self.inputs, *self.ranges]) > 1:
-            raise ProblemError("this must be affine in the inputs and the parameters together")
+            raise ProblemError(
+                "this must be affine in the inputs and the parameters together: no parameter may "
+                "multiply an input, and a product or a quotient of parameters must be declared as "
+                "a parameter itself"
+            )
         for q in self.corners():
             values = self.series(rate, q).values
             if abs(values[0]) > NEGLIGIBLE * np.abs(values[: 1 + len(self.states)]).max():
+                where = "".join(f", at {name} = {value:.6g}" for name, value in q.items())
                 raise ProblemError(
-                    f"the origin is not an equilibrium: this is {values[0]:.6g} there, at {q}"
+                    f"the origin is not an equilibrium: this is {values[0]:.6g} there{where}; "
+                    "measure the states and the inputs from an operating point that is one"
                 )
 
     @cached_property
@@ -67,6 +73,30 @@ class NonlinearProblem:
     @cached_property
     def Q(self) -> RealArray:
         return quadratic_form(self.series(self.state_cost, {}))
+
+    @cached_property
+    def B(self) -> RealArray:
+        """The input matrix at the origin."""
+        return np.array([[rate.values[0] for rate in self.change(u, 1.0)] for u in self.inputs]).T
+
+    @cached_property
+    def linearised(self) -> RealArray:
+        """The stack of state matrices at the origin, one for each corner."""
+        n = len(self.states)
+        # A row is affine in q, so one change for each parameter gives every corner.
+        slopes = [linear_part(self.change(name, q.high), n) for name, q in self.ranges.items()]
+        signs = np.array(list(product((-1.0, 1.0), repeat=len(slopes))))
+        return linear_part(self.field(), n) + np.tensordot(signs, np.reshape(slopes, (-1, n, n)), 1)
+
+    @cached_property
+    def monomials(self) -> dict[str, int]:
+        """The place in a series of each monomial, by a name like x1^4*x2."""
+        return {
+            "*".join(
+                f"{x}^{k}" if k > 1 else x for x, k in zip(self.states, row, strict=True) if k
+            ): place
+            for place, row in enumerate(self.space.powers.tolist())
+        }
 
     def corners(self) -> list[dict[str, float]]:
         ends = [(limits.low, limits.high) for limits in self.ranges.values()]

@@ -7,69 +7,102 @@ coefficients in v and r, with rounding counted against the proof.
 """
 
 import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 from itertools import product
 
 import numpy as np
 
 from robustctl.errors import ProblemError
-from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import (
-    ClosedLoop,
-    Terms,
-    monomial_powers,
-)
+from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop, Terms
+from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.bernstein import Patches
+from robustctl.systems.divisors import substituted
 from robustctl.systems.expression import Expression, exact
-from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.polynomial import Monomial, Polynomial
 from robustctl.systems.rational import rational
 
 MOST_STATES = 3
 MOST_DEGREE = 24
+MOST_HALVINGS = 24
 MAX_BATCHES = 600
 BATCH = 64
+CORNERS_AT_ONCE = 8  # which bounds the memory, however many parameters there are
 PIECES = 16
-RADII = np.geomspace(1e-5, 1e5, 100)
+# Between the radii tried for R. A coarser grid can step over a hump of phi just above the level.
+STEP = 10 ** (5 / 99)
 ROUNDING = 1e-11  # relative to a coefficient's terms; well above what the steps here can lose
 
 
-def obligations(loop: ClosedLoop) -> list[Polynomial] | None:
-    """phi, x . grad phi, and -dphi/dt at each corner; None if the proof does not apply."""
+@dataclass(frozen=True)
+class Obligations:
+    """phi, x . grad phi, and -dphi/dt = fall + sum q_i slopes_i."""
+
+    phi: Polynomial
+    rise: Polynomial
+    fall: Polynomial
+    slopes: dict[str, Polynomial]
+
+    def fall_at(self, q: dict[str, float]) -> Polynomial:
+        return sum((self.slopes[name].scaled(exact(v)) for name, v in q.items()), self.fall)
+
+
+def obligations(loop: ClosedLoop) -> Obligations | None:
+    """None if the proof does not apply."""
     problem = loop.problem
-    try:
-        rates = [_polynomial(rate) for rate in problem.dynamics]
-    except ProblemError:
-        return None
     if len(problem.states) > MOST_STATES:
         return None
-    phi = _exact(loop.phi)
-    slopes = [_derivative(phi, x) for x in problem.states]
-    law = {name: _exact(terms).scaled(Fraction(loop.gain)) for name, terms in loop.law.items()}
-    fields = [[Polynomial.variable(x) for x in problem.states]]
-    for q in problem.corners():
-        given = law | {name: Polynomial.constant(exact(value)) for name, value in q.items()}
-        fields.append([-_substituted(rate, given) for rate in rates])
-    found = [
-        phi,
-        *(sum((a * b for a, b in zip(slopes, f, strict=True)), Polynomial({})) for f in fields),
-    ]
-    return found if max(each.degree() for each in found) <= MOST_DEGREE else None
+    phi = _exact(problem, loop.phi)
+    gradient = [_derivative(phi, x) for x in problem.states]
+
+    def along(field: Iterable[Polynomial]) -> Polynomial:
+        return sum((a * b for a, b in zip(gradient, field, strict=True)), Polynomial({}))
+
+    try:
+        change = along(map(_polynomial, problem.dynamics))
+        # This is affine in the inputs and the parameters together.
+        fall = -substituted(change, dict.fromkeys((*problem.inputs, *problem.ranges), Fraction(0)))
+        for name, terms in loop.law.items():
+            fall -= _derivative(change, name) * _exact(problem, terms).scaled(Fraction(loop.gain))
+    except ProblemError:
+        return None
+    slopes = {name: -_derivative(change, name) for name in problem.ranges}
+    if max(each.degree() for each in (phi, fall, *slopes.values())) > MOST_DEGREE:
+        return None
+    return Obligations(phi, along(map(Polynomial.variable, problem.states)), fall, slopes)
 
 
-def proves_level(loop: ClosedLoop, polynomials: list[Polynomial], level: float) -> bool:
+def proves_level(
+    loop: ClosedLoop, due: Obligations, level: float, stop: Callable[[], bool] = lambda: False
+) -> bool:
+    corners = loop.problem.corners()
+    groups = (corners[k : k + CORNERS_AT_ONCE] for k in range(0, len(corners), CORNERS_AT_ONCE))
+    return all(
+        _proves(loop, [due.phi, due.rise, *map(due.fall_at, group)], level, stop)
+        for group in groups
+    )
+
+
+def _proves(
+    loop: ClosedLoop, polynomials: list[Polynomial], level: float, stop: Callable[[], bool]
+) -> bool:
     if any(sum(k for _, k in term) < 2 for each in polynomials for term in each.terms):
         return False
-    n = len(loop.units)
+    first, last = np.rint(np.log([loop.radii[0] / 10, loop.radii[-1] * 10]) / np.log(STEP))
+    n, radii = len(loop.units), STEP ** np.arange(first, last + 1)
     pending = [_face(loop, polynomials, axis, sign) for axis, sign in product(range(n), (1, -1))]
     for _ in range(MAX_BATCHES):
-        if not pending:
-            return True
+        if not pending or stop():
+            break
         cells = pending.pop()
         if len(cells) > BATCH:
             pending.append(cells[BATCH:])
         cells = cells[:BATCH]
-        open_cells = cells[~_settled(cells, len(polynomials), level)]
-        if len(open_cells) and (n == 1 or open_cells.halvings.max() > 24):
+        open_cells = cells[~_settled(cells, len(polynomials), level, radii)]
+        if len(open_cells) and (n == 1 or open_cells.halvings.max() > MOST_HALVINGS):
             return False
         if len(open_cells):
             pending.append(open_cells.halved(np.argmin(open_cells.halvings, axis=1)))
@@ -97,7 +130,7 @@ def _face(loop: ClosedLoop, polynomials: list[Polynomial], axis: int, sign: int)
     return Patches(tensor.reshape(1, 2, -1, *tensor.shape[3:]), origin, origin.astype(np.intp))
 
 
-def _settled(cells: Patches, count: int, level: float) -> np.ndarray:
+def _settled(cells: Patches, count: int, level: float, radii: RealArray) -> np.ndarray:
     least = cells.values - ROUNDING * cells.data[:, 1]
     least = least.reshape(len(cells), count, least.shape[1] // count, -1)
     sizes = cells.data[:, 1].reshape(least.shape)
@@ -106,15 +139,23 @@ def _settled(cells: Patches, count: int, level: float) -> np.ndarray:
     def exceeds(r: RealArray) -> np.ndarray:
         return (r[..., None] ** (orders + 2) @ least[:, 0]).min(axis=2) > level
 
-    above = exceeds(np.tile(RADII, (len(cells), 1)))
-    high = RADII[np.argmax(above, axis=1)]
-    low = high * RADII[0] / RADII[1]
+    above = exceeds(radii[None])
+    high = radii[np.argmax(above, axis=1)]
+    low = high / STEP
     for _ in range(10):
         good = exceeds((middle := (low + high) / 2)[:, None])[:, 0]
         low, high = np.where(good, low, middle), np.where(good, middle, high)
-    pieces = [_to_bernstein(len(orders) - 1, k / PIECES, (k + 1) / PIECES) for k in range(PIECES)]
-    along = np.hstack(pieces).T * (high[:, None] ** orders)[:, None, None]
-    return above.any(axis=1) & (along @ (least - ROUNDING * sizes)[:, 1:] > 0).all(axis=(1, 2, 3))
+    along = _along_ray(len(orders) - 1) * (high[:, None] ** orders)[:, None, None]
+    bounds = along @ (least - ROUNDING * sizes)[:, 1:]
+    # A term that has overflowed would outweigh all the others, whatever their true sizes.
+    finite = np.isfinite(high ** (len(orders) + 1))
+    return above.any(axis=1) & finite & ((bounds > 0) & np.isfinite(bounds)).all(axis=(1, 2, 3))
+
+
+@cache
+def _along_ray(degree: int) -> RealArray:
+    """From powers of r to the Bernstein coefficients on equal pieces of [0, 1]."""
+    return np.hstack([_to_bernstein(degree, k / PIECES, (k + 1) / PIECES) for k in range(PIECES)]).T
 
 
 def _to_bernstein(degree: int, low: float, high: float) -> RealArray:
@@ -132,10 +173,12 @@ def _polynomial(expression: Expression) -> Polynomial:
     return found
 
 
-def _exact(terms: Terms) -> Polynomial:
-    return Polynomial(
-        {tuple(sorted(monomial_powers(name).items())): Fraction(v) for name, v in terms.items()}
-    )
+def _exact(problem: NonlinearProblem, terms: Terms) -> Polynomial:
+    def monomial(name: str) -> Monomial:
+        powers = problem.space.powers[problem.monomials[name]].tolist()
+        return tuple(sorted((x, k) for x, k in zip(problem.states, powers, strict=True) if k))
+
+    return Polynomial({monomial(name): Fraction(value) for name, value in terms.items()})
 
 
 def _derivative(polynomial: Polynomial, x: str) -> Polynomial:
@@ -146,11 +189,3 @@ def _derivative(polynomial: Polynomial, x: str) -> Polynomial:
             if x in dict(term)
         }
     )
-
-
-def _substituted(polynomial: Polynomial, given: dict[str, Polynomial]) -> Polynomial:
-    total = Polynomial({})
-    for term, value in polynomial.terms.items():
-        factors = (given.get(name, Polynomial.variable(name)) ** k for name, k in term)
-        total = total + math.prod(factors, start=Polynomial.constant(value))
-    return total

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import RADII, ClosedLoop
+from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import ClosedLoop
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
 from robustctl.systems.arrays import RealArray
@@ -35,10 +35,11 @@ def edge(loop: ClosedLoop, level: float, count: int) -> RealArray:
     )
     rays[:2] = np.array([np.cos(angles), np.sin(angles)])[: len(rays)]
     rays *= loop.units[:, None]
-    high = RADII[np.argmax(loop.value(loop.phi, rays[:, :, None] * RADII) >= level, axis=1)]
-    low = high / 2
+    reached = np.array([loop.at(rays * radius)[0] >= level for radius in loop.radii])
+    high = np.where(reached.any(axis=0), loop.radii[np.argmax(reached, axis=0)], loop.radii[-1])
+    low = high * loop.radii[0] / loop.radii[1]
     for _ in range(12):
-        inside = loop.value(loop.phi, rays * (middle := (low + high) / 2)) < level
+        inside = loop.at(rays * (middle := (low + high) / 2))[0] < level
         low, high = np.where(inside, middle, low), np.where(inside, high, middle)
     return rays * low
 
@@ -60,7 +61,7 @@ def simulate(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Tr
     corners = problem.corners()
     return [
         _trajectory(closed, name, q, start)
-        for start in edge(loop, result.attraction.level, STARTS).T
+        for start in edge(loop, result.attraction.level, STARTS if len(loop.P) > 1 else 2).T
         for q in corners[:: max(1, len(corners) - 1)]
         for name, closed in (("series", loop), ("linear", replace(loop, law=linear)))
     ]
@@ -69,19 +70,17 @@ def simulate(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Tr
 def _trajectory(loop: ClosedLoop, name: str, q: dict[str, float], start: RealArray) -> Trajectory:
     from scipy.integrate import LSODA
 
-    size, bound = np.linalg.norm(start / loop.units), float(loop.value(loop.phi, start))
+    size, bound = np.linalg.norm(start / loop.units), float(loop.at(start)[0])
 
     def motion(_: float, state: RealArray) -> RealArray:
         x = state[:-1]
         if not np.linalg.norm(x / loop.units) < ESCAPE * size:
             return 0 * state
-        u = loop.controls(x)
+        u = loop.at(x)[2]
         return np.append(loop.rates(x, u, q), loop.running_cost(x, u))
 
     near = 1e-6 * size * np.diag(loop.units)
-    slowest = -np.linalg.eigvals(
-        loop.rates(near, loop.controls(near), q) / np.diag(near)
-    ).real.max()
+    slowest = -np.linalg.eigvals(loop.rates(near, loop.at(near)[2], q) / np.diag(near)).real.max()
     scales = 1e-6 * np.append(size * loop.units, bound)
     points = [np.append(start, 0)]
     solver = LSODA(motion, 0, points[0], TIME_CONSTANTS / slowest, rtol=1e-5, atol=scales)
