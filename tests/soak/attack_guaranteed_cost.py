@@ -1,0 +1,186 @@
+"""Random linear and nonlinear plants; each claim is tested on the matrices that were drawn."""
+
+from itertools import product
+
+import mpmath
+import numpy as np
+
+from tests.running import solve
+
+METHOD = "guaranteed-cost"
+BOUNDS = ["chang-peng", "petersen-hollot", "kosmidou-bertrand", "matched", "lmi", "best"]
+SHAPES = ["{a}*{b}", "{a}^2*{b}", "{a}^3", "(sin({a}) - {a})", "{a}*tanh({b})", "{a}^2/(2 + {b}^2)"]
+
+
+def trial(rng):
+    return linear(rng) if rng.random() < 0.6 else nonlinear(rng)
+
+
+def _ranges(rng, count):
+    centres = rng.choice([0.0, 1.0], count) * rng.normal(size=count)
+    return centres[:, None] + 10 ** rng.uniform(-1.5, 0, (count, 1)) * [-1, 1]
+
+
+def _written(stack):
+    """The entries of stack[0] + sum q_k stack[k + 1]."""
+    return [
+        [
+            " + ".join([repr(c), *(f"({d!r})*q{k}" for k, d in enumerate(rest) if d)])
+            for c, *rest in row
+        ]
+        for row in np.moveaxis(stack, 0, -1).tolist()
+    ]
+
+
+def _at(stack, q):
+    return stack[0] + np.tensordot(q, stack[1:], 1)
+
+
+def linear(rng):
+    n, count = rng.integers(1, 6), rng.choice([0, 1, 1, 1, 2, 3])
+    n = min(n, 6 - count)
+    m, ranges = rng.integers(1, min(n, 3) + 1), _ranges(rng, count)
+    dt, bound = (0.1 if rng.random() < 0.15 else None), str(rng.choice(BOUNDS))
+    A, B = np.zeros((count + 1, n, n)), np.zeros((count + 1, n, m))
+    A[0], B[0] = rng.normal(size=(n, n)) / n**0.5, rng.normal(size=(n, m))
+    if rng.random() < 0.3:  # barely stable, or barely not
+        values, miss = np.linalg.eigvals(A[0]), rng.choice([-1e-7, 1e-7])
+        A[0] = (
+            A[0] * (1 + miss) / abs(values).max()
+            if dt
+            else A[0] + (miss - values.real.max()) * np.eye(n)
+        )
+    for k in range(count):
+        left = B[0] if rng.random() < 0.3 else rng.normal(size=(n, rng.integers(1, n + 1)))
+        A[k + 1] = 0.3 / n * left @ rng.normal(size=(left.shape[1], n))
+    if count and rng.random() < 0.15:
+        B[1] = 0.1 * rng.normal(size=(n, m))
+    if n > 1 and rng.random() < 0.1:  # a mode out of reach
+        A[:, 0, 1:], B[:, 0] = 0, 0
+    cone = 0.05 * rng.normal(size=(int(rng.random() < 0.1), n, n))
+    root = rng.normal(size=(rng.choice([1, n, n]), n))
+    Q, R = root.T @ root, np.diag(10 ** rng.uniform(-2, 2, m))
+    units = 10 ** (rng.choice([0, 3]) * rng.uniform(-1, 1, n))
+    rate, price = 10 ** (rng.choice([0, 4], 2) * rng.uniform(-1, 1, 2))
+    rate = 1.0 if dt else rate
+    A, cone = (rate * M * units / units[:, None] for M in (A, cone))
+    B, Q, R = rate * B / units[:, None], price * Q * np.outer(units, units), price * R
+    keys = {
+        "parameters": {f"q{k}": {"range": ends} for k, ends in enumerate(ranges.tolist())},
+        "plant": {"A": _written(A), "B": _written(B)} | ({"dt": dt} if dt else {}),
+        "cost": {"Q": Q.tolist(), "R": R.tolist()},
+        "bound": "lmi" if dt or B[1:].any() else bound,
+    }
+    if len(cone):
+        keys["plant"]["cone"] = cone.tolist()
+        A, B = np.concatenate([A, cone]), np.concatenate([B, 0 * B[:1]])
+        ranges = np.vstack([ranges, [-1, 1]])
+    if rng.random() < 0.15:
+        keys["delta"] = rate * 10 ** rng.uniform(-1.5, 0)
+    if count == 1 and keys["bound"] != "best" and rng.random() < 0.1:
+        keys["maximize"] = "uncertainty"
+    document = solve(METHOD, keys)
+    result = document["result"]
+    if document["status"] == "ok":
+        centres = ranges.mean(axis=1, keepdims=True)
+        ranges = centres + (result["max_uncertainty"] or 1) * (ranges - centres)
+        _attack_gain(rng, result, A, B, Q, R, dt, ranges)
+    if document["status"] == "failed":
+        witness = result["witness"]
+        q = np.array(list(witness["parameters"].values()))
+        mode = _at(A, q)[0, 0]
+        assert ((ranges[:, 0] <= q) & (q <= ranges[:, 1])).all()
+        assert not (_at(B, q)[0].any() or _at(A, q)[0, 1:].any()), "no mode was hidden"
+        assert abs(mode) >= 1 - 1e-12 if dt else mode + witness["shift"] >= -1e-12 * rate
+    return document
+
+
+def _attack_gain(rng, result, A, B, Q, R, dt, ranges):
+    """The inequality in 50 digits, and the cost from its own linear equations."""
+    P, K = np.array(result["P"]), np.array(result["gain"])
+    roots, n = np.sqrt(np.diag(P)), len(P)
+    corners = [ranges.mean(axis=1), *map(np.array, product(*ranges))]
+    costs = []
+    for q in (*corners, rng.uniform(*ranges.T)):
+        with mpmath.workdps(50):
+            a, b, p, k, w, r = (np.vectorize(mpmath.mpf)(M) for M in (A, B, P, K, Q, R))
+            F, W = _at(a, q) - _at(b, q) @ k, w + k.T @ r @ k
+            change = F.T @ p @ F - p if dt else F.T @ p + p @ F
+            for M in (p, -change - W):
+                scaled = mpmath.matrix((M / np.outer(roots, roots)).tolist())
+                assert min(mpmath.eigsy(scaled, eigvals_only=True)) > 0, f"no certificate at {q}"
+        F, W = F.astype(float) * roots[:, None] / roots, W.astype(float) / np.outer(roots, roots)
+        eye = np.eye(n)
+        L = np.kron(F.T, F.T) - np.eye(n * n) if dt else np.kron(F.T, eye) + np.kron(eye, F.T)
+        if np.linalg.cond(L) > 1e10:
+            return
+        costs.append(np.diag(np.linalg.solve(L, -W.ravel()).reshape(n, n)) @ roots**2)
+    assert max(costs) <= result["cost"] * (1 + 1e-5)
+    assert np.isclose(max(costs[:-1]), result["worst_cost"], 1e-4, 1e-12 * result["cost"])
+    assert (result["nominal_cost"] or 0) <= costs[0] * (1 + 1e-5)
+
+
+def nonlinear(rng):
+    n, count = rng.choice([1, 2, 2, 2, 3, 4]), rng.choice([0, 1, 1, 2])
+    m, ranges = rng.choice([1, 1, min(n, 2)]), _ranges(rng, count)
+    states, inputs = [f"x{i}" for i in range(n)], [f"u{j}" for j in range(m)]
+    units = 10 ** (rng.choice([0, 0, 3]) * rng.uniform(-1, 1, n))
+    price = float(10 ** (rng.choice([0, 0, 10]) * rng.uniform(-1, 1)))
+    x = [f"({name}/{unit!r})" for name, unit in zip(states, units.tolist(), strict=True)]
+    shapes = SHAPES[:3] if rng.random() < 0.7 else SHAPES
+
+    def term(choices):
+        a, b = rng.choice(x, 2)
+        return f"({rng.normal():.2f})*" + rng.choice(choices).format(a=a, b=b)
+
+    rows = [[*x[i + 1 : i + 2], term(["{a}/2"]), term(shapes)] for i in range(n)]
+    for j, u in enumerate(inputs):
+        rows[-1 - j].append(f"(1 + {term(['0', '0', '{a}/4'])})*{u}")
+    for k in range(count):
+        rows[rng.choice([-1, rng.integers(n)])].append(f"q{k}*{term([*shapes, '{a}/3', '{a}/3'])}")
+    rates = [
+        f"{unit!r}*({' + '.join(row)})" for unit, row in zip(units.tolist(), rows, strict=True)
+    ]
+    weighed = x[:1] if rng.random() < 0.2 else x
+    cost = f"{price!r}*({' + '.join(f'{a}^2' for a in weighed)} + {rng.integers(2)}*{x[0]}^4)"
+    keys = {
+        "parameters": {f"q{k}": {"range": ends} for k, ends in enumerate(ranges.tolist())},
+        "plant": {"states": states, "inputs": inputs, "dynamics": rates},
+        "cost": {"state": cost, "R": price},
+        "degree": int(rng.integers(2, 7 if n < 3 else 5)),
+        "bound": str(rng.choice(["best", "best", "general"])),
+    } | ({"delta": rng.uniform(0.1, 0.9)} if rng.random() < 0.3 else {})
+    document = solve(METHOD, keys)
+    if document["status"] == "ok":
+        for name, gain in (("attraction", 1), ("half_gain", 0.5), ("cost_region", 1)):
+            if document["result"][name]["level"] > 0:
+                _attack_region(rng, keys, ranges, document["result"], name, gain)
+    return document
+
+
+def _value(text, values):
+    return eval(text.replace("^", "**"), {"sin": np.sin, "tanh": np.tanh}, values)
+
+
+def _sum(terms, values):
+    return sum(coefficient * _value(name, values) for name, coefficient in terms.items())
+
+
+def _attack_region(rng, keys, ranges, result, name, gain):
+    """phi must fall at points of the set; its rate comes from a complex step."""
+    states, phi, level = keys["plant"]["states"], result["value_function"], result[name]["level"]
+    rays = rng.normal(size=(len(states), 300))
+    rays = np.linalg.solve(np.linalg.cholesky(result["P"]).T, rays / np.linalg.norm(rays, axis=0))
+    x = rays[:, :, None] * np.geomspace(1e-3 * min(level**0.5, 1), 10 * level**0.5, 150)
+    x = x[:, np.logical_and.accumulate(_sum(phi, dict(zip(states, x, strict=True))) <= level, 1)]
+    values = dict(zip(states, x, strict=True))
+    u = {key: gain * _sum(terms, values) for key, terms in result["control_law"].items()}
+    running = _value(keys["cost"]["state"], values) + keys["cost"]["R"] * sum(
+        v**2 for v in u.values()
+    )
+    for corner in product(*ranges):
+        given = values | u | {f"q{k}": value for k, value in enumerate(corner)}
+        moved = x + 1e-60j * np.array([_value(rate, given) for rate in keys["plant"]["dynamics"]])
+        change = _sum(phi, dict(zip(states, moved, strict=True))).imag * 1e60
+        owed = (1 - 1e-5) * running if name == "cost_region" else 0
+        assert (change + owed < 0).all(), f"{name} {result[name]} is false at {corner}"
