@@ -40,7 +40,8 @@ def stated_unit(heading: str) -> str:
 def written_units(written: Any, grid: Grid) -> list[str]:
     """`columns` as a list in the file's order, or as a mapping from headings."""
     if isinstance(written, dict):
-        for heading in written.keys() - set(grid.headings):
+        written = {str(heading): unit for heading, unit in written.items()}
+        for heading in sorted(written.keys() - set(grid.headings)):
             raise ProblemError(f"no such heading; {suggestion(heading, grid.headings)}", heading)
         written = [written.get(heading) or stated_unit(heading) for heading in grid.headings]
     if not isinstance(written, list) or len(written) != len(grid.headings):
@@ -94,8 +95,8 @@ def _lacking(grid: Grid, units: list[str], quantity: str) -> ProblemError:
     listed = ", ".join(f"{n} '{text}' ({unit})" for n, (text, unit) in enumerate(seen, 1) if text)
     return ProblemError(
         f"{grid.path} has no column of {quantity} with a stated unit"
-        f"{f' among {listed}' if listed else ''}; if it is there, name all {len(units)} columns, "
-        f"as in `columns: [hz, db, deg]`, from: {', '.join(_NAMES)}"
+        f"{f' among {listed}' if listed else ''}{grid.omitted}; if it is there, name all "
+        f"{len(units)} columns, as in `columns: [hz, db, deg]`, from: {', '.join(_NAMES)}"
     )
 
 

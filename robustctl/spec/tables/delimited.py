@@ -15,7 +15,7 @@ from robustctl.spec.text import read_text
 _COMMENT = re.compile(r"(#|%|!|//|\*|;(?![;\d]))+\s*")
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?"
-_CELL = re.compile(rf"({_NUMBER}|[-+]?nan|[-+]?inf)\s*(db|deg|rad|k?hz|\N{{DEGREE SIGN}})?", re.I)
+_CELL = re.compile(rf"({_NUMBER}|[-+]?(?a:nan|inf))\s*(db|deg|rad|k?hz|\N{{DEGREE SIGN}})?", re.I)
 _TYPESET = str.maketrans("\u2212\u2013", "--")
 # SPICE writes a complex value as one cell, (a,b) or a,b, and its frequencies in hertz.
 _SPICE_HEADING = "Freq.\t"

@@ -23,6 +23,7 @@ class Grid:
     headings: list[str]
     values: RealArray
     rows: Sequence[int]
+    omitted: str = ""  # what else the file holds, as an aside for an error
 
     def fault(self, index: int, cause: str) -> ProblemError:
         return ProblemError(f"{self.path}, row {self.rows[index]}: {cause}")
@@ -46,8 +47,11 @@ def from_arrays(path: Path, arrays: Mapping[str, Any]) -> Grid:
     }
     length = max((max(value.shape) for value in numeric.values()), default=0)
     columns: dict[str, np.ndarray] = {}
+    others = []
     for name, value in numeric.items():
-        if length in value.shape and value.ndim <= 2:
+        if length not in value.shape or value.ndim > 2:
+            others.append(f"{name} ({' x '.join(map(str, value.shape))})")
+        else:
             parts = np.moveaxis(value, value.shape.index(length), -1).reshape(-1, length)
             for number, part in enumerate(parts, 1):
                 label = name if len(parts) == 1 else f"{name} {number}"
@@ -56,7 +60,8 @@ def from_arrays(path: Path, arrays: Mapping[str, Any]) -> Grid:
     if not columns:
         raise ProblemError(f"{path} holds neither a model nor arrays of samples")
     values = np.column_stack([*columns.values()]).astype(float)
-    return Grid(path, list(columns), values, range(1, length + 1))
+    omitted = f", leaving out {', '.join(others)} as not columns of {length}" if others else ""
+    return Grid(path, list(columns), values, range(1, length + 1), omitted)
 
 
 def from_uff(path: Path) -> list[Grid]:
@@ -74,6 +79,12 @@ def from_uff(path: Path) -> list[Grid]:
         kind = (data.get("type"), data.get("func_type"), data.get("abscissa_spec_data_type"))
         if kind == (58, _UFF_FREQUENCY_RESPONSE, _UFF_FREQUENCY_AXIS):
             name = "{rsp_node}.{rsp_dir} from {ref_node}.{ref_dir}".format_map(data)
+            # With even spacing, a lost line would move every later reading to another frequency.
+            if len(data["data"]) != data["num_pts"]:
+                raise ProblemError(
+                    f"{path} is damaged: the response {name} has {len(data['data'])} points, "
+                    f"but its header says {data['num_pts']}"
+                )
             grids.append(from_arrays(path, {"Hz": data["x"], name: data["data"]}))
     if not grids:
         raise ProblemError(f"{path} holds no frequency response (dataset 58, function type 4)")
