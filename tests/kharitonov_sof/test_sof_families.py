@@ -80,6 +80,34 @@ def test_the_worst_cost_is_the_hardest_plants_optimum():
     assert (result["cost"], result["guarantee"]) == (pytest.approx(1 + 2**0.5), "models")
 
 
+@pytest.mark.parametrize(
+    "plant", [{"tf": "b/(z - 1.1)", "dt": 0.1}, {"tf": "10*b/(s - 1)", "zoh": 0.1}]
+)
+def test_a_discrete_family_is_judged_by_the_unit_circle(plant):
+    result = solved(METHOD, {"parameters": {"b": {"range": [1, 1.2]}}, "plant": plant})
+    assert result["guarantee"] == "family"
+    assert result["family"]["margin"]["box"]["lower"] > 1
+
+
+def test_a_discrete_pole_below_minus_one_is_not_taken_for_stable():
+    # The corners have their pole at z = -0.5 and the middle at -1.2: all in the left half-plane.
+    plant = {"A": "-1.2 + 0.7*a^2", "B": 1, "dt": 1}
+    keys = {"parameters": {"a": {"range": [-1, 1]}}, "plant": plant, "cost": {"R": 100}}
+    assert solved(METHOD, keys)["gain"][0][0] > 0.2
+
+
+def test_an_undamped_hidden_mode_leaves_no_stabilising_gain():
+    A = [[0, 0.123456789, 0], [-0.987654321, 0, 0], [0, 0, -0.333333333]]
+    document = solve(METHOD, {"plant": {"A": A, "B": [[0], [0], [1]], "C": [[1, 1, 1]]}})
+    assert (document["status"], document["result"]["stabilizing_gains"]) == ("failed", [])
+
+
+def test_a_missed_decay_rate_is_not_called_instability():
+    document = solve(METHOD, {"plant": "1/(s^2 + 2*s + 1)", "decay": 1.5})
+    assert document["status"] == "failed"
+    assert "with a decay rate of 1.5" in document["message"]
+
+
 def test_plots(tmp_path):
     files = saved(METHOD, WING, tmp_path, "structure=pi")["provenance"]["files"]
     assert {"cost.png", "poles.png", "region.png", "rectangles.png"} <= set(files)

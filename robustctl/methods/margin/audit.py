@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 from robustctl.methods.margin.check import check
 from robustctl.methods.margin.problem import Family, MarginProblem
+from robustctl.methods.margin.region import Disc, HalfPlane, Region
 from robustctl.methods.margin.result import MarginResult
 from robustctl.methods.margin.robustify.stored import closed
+from robustctl.methods.margin.sampled import GUARD
 from robustctl.methods.margin.solve import solve
 from robustctl.methods.outcome import Check, Effort, Status
 from robustctl.systems.interconnect import Controller
@@ -44,9 +46,11 @@ def _problem(plant: Model, controller: Controller) -> MarginProblem:
         replace(p, weight=(p.range.half_width if p.range else 0) or abs(p.nominal) or 1.0)
         for p in plant.parameters
     )
+    boundary = Disc(1 - GUARD * plant.zoh) if plant.dt else HalfPlane()
     blank = MarginProblem(
         Family(Polynomial.constant(1), ()),
         plant=replace(plant, parameters=parameters),
         positive_feedback=controller.feedback == "positive",
+        region=Region((boundary,), plant.dt),
     )
     return closed(blank, controller)
