@@ -23,10 +23,10 @@ def describe(problem: SofProblem, result: SofResult) -> list[Section]:
             f"u = K [{'; '.join(problem.structure.terms)}]    (positive feedback)",
             *matrix("K", result.gain),
         ]
-        advice = "Try a richer `structure`, more measurements, less `expansion`, or another `seed`."
+        fault = "too slow, or unstable" if problem.decay else "not stabilising"
         return [
-            Section("Best attempt (not stabilising: do not use it)", formulas),
-            Section("Guarantee", notes=["None.", advice]),
+            Section(f"Best attempt ({fault}: do not use it)", formulas),
+            Section("Guarantee", notes=["None.", _advice(problem, result)]),
         ]
     law = _law(problem, result, result.controller)
     return [law, _performance(problem, result), _guarantee(problem, result)]
@@ -41,12 +41,28 @@ def tables(problem: SofProblem, result: SofResult) -> list[Table]:
     return [Table("poles", {"plant": owners, "cost": costs, "re": poles.real, "im": poles.imag})]
 
 
+def _advice(problem: SofProblem, result: SofResult) -> str:
+    remedies = {
+        "more measurements": True,
+        "less `expansion`": problem.family and not problem.maximize,
+        "less `decay`": problem.decay,
+        "another `seed`": result.stabilizing_gains != (),
+    }
+    others = ", or ".join(remedy for remedy, helps in remedies.items() if helps)
+    return f"Try a richer `structure`, or {others}."
+
+
 def _law(problem: SofProblem, result: SofResult, controller: Controller) -> Section:
     section = controller_section(controller)
-    if problem.structure is not Structure.PI:
+    if problem.structure is Structure.STATIC:
         return section
+    if problem.structure is not Structure.PI:
+        terms = f"u = gain [{'; '.join(problem.structure.terms)}], a = {number(problem.pole)} rad/s"
+        return replace(section, formulas=[*section.formulas, terms, *matrix("gain", result.gain)])
     Kp, Ki = np.hsplit(result.gain, 2)
     law = "u = Kp y + Ki * integral of y    (positive feedback)"
+    if problem.law.dt:
+        law = law.replace("integral of y", "dt * sum of past y")
     return replace(section, formulas=[law, *matrix("Kp", Kp), *matrix("Ki", Ki)])
 
 
@@ -69,7 +85,8 @@ def _performance(problem: SofProblem, result: SofResult) -> Section:
         )
     if result.stabilizing_gains:
         spans = (f"{at_most(low)} < K < {at_least(high)}" for low, high in result.stabilizing_gains)
-        figures.append(("stabilising gains", ", or ".join(spans)))
+        label = "gains with that `decay`" if problem.decay else "stabilising gains"
+        figures.append((label, ", or ".join(spans)))
     table = Table(
         "plants",
         {

@@ -17,6 +17,7 @@ from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.methods.outcome import Effort, Status
 from robustctl.systems.real_roots import integers
 from robustctl.systems.routh import is_hurwitz
+from tests.running import problem_of
 
 # s^3 + [2, 3] s^2 + [2, 4] s + [-1, 1] - K is stable throughout just for -3 < K < -1.
 BETA = tuple((Fraction(low), Fraction(high)) for low, high in [(-1, 1), (2, 4), (2, 3)])
@@ -74,6 +75,14 @@ def test_routh_agrees_with_the_roots():
         {"guarantee": Guarantee.NONE},
         {"guarantee": Guarantee.MODELS},
         {"plants": ()},
+        {"regulator_cost": 1.0},
+        {"max_expansion": 2.0},
+        {"added": ({"a": 1.0},)},
+        {"stabilizing_gains": ()},
+        {"stabilizing_gains": ((-3.001, -1.0),)},
+        {"stabilizing_gains": ((-2.999, -1.0),)},
+        {"stabilizing_gains": ((-3.0, np.inf),)},
+        {"stabilizing_gains": ((-3.0, -1.0), (5.0, 6.0))},
     ],
 )
 def test_a_changed_result_is_caught(result, change):
@@ -89,4 +98,47 @@ def test_a_result_holds_only_for_its_own_status_and_problem(result):
 def test_a_cancelled_search_is_inconclusive():
     outcome = solve(PROBLEM, Effort(cancelled=lambda: True))
     assert outcome.status is Status.INCONCLUSIVE
+    assert outcome.result.stabilizing_gains is None
     assert confirmed(outcome.result, outcome.status)
+
+
+def test_last_digits_do_not_matter(result):
+    nudge = 1 + 1e-14
+    assert confirmed(
+        replace(
+            result,
+            cost=result.cost * nudge,
+            regulator_cost=result.regulator_cost * nudge,
+            stabilizing_gains=((-3 * nudge, -nudge),),
+        )
+    )
+
+
+def stated(keys):
+    problem = problem_of("kharitonov-sof", keys)
+    return problem, solve(problem, Effort()).result
+
+
+def test_a_gain_at_which_a_pole_only_touches_the_axis_splits_the_set():
+    # s^3 + g s^2 + g s + 2 g - 1 needs (g - 1)^2 > 0, for g = -K > 1/2.
+    problem, result = stated({"plant": "(s^2 + s + 2)/(s^3 - 1)"})
+    assert result.stabilizing_gains == ((-np.inf, -1), (-1, -0.5))
+    assert confirmed(result, problem=problem)
+    for gains in (((-np.inf, -0.5),), result.stabilizing_gains[:1]):
+        assert not confirmed(replace(result, stabilizing_gains=gains), problem=problem)
+
+
+def test_a_failure_needs_its_proof():
+    problem, result = stated({"plant": "1/(s^2 - s)"})
+    assert confirmed(result, Status.FAILED, problem)
+    assert not confirmed(result, Status.FAILED)
+    for change in ({"stabilizing_gains": None}, {"abscissa": -1.0}, {"cost": 1.0}):
+        assert not confirmed(replace(result, **change), Status.FAILED, problem)
+
+
+def test_an_added_plant_must_be_in_the_family():
+    keys = {"parameters": {"a": {"range": [-2, 2]}}, "plant": "1/(s + a^2 - 1)", "cost": {"R": 100}}
+    problem, result = stated(keys)
+    assert confirmed(result, problem=problem)
+    for change in ({"added": ({"a": 3.0},)}, {"added": ({"b": 0.0},)}, {"family": None}):
+        assert not confirmed(replace(result, **change), problem=problem)

@@ -121,6 +121,8 @@ def test_report_gives_the_law_and_the_expanded_ranges():
     [
         (WING, ["plant.delay=0.1"], "Pade"),
         (WING, ["plant=1/(s+1)", "expansion=2"], "no intervals"),
+        (WING, ["plant={num: [1], den: [[0, 1], 1, 1]}"], "order changes"),
+        (WING, ["plant=s/(s+1)", "start=1"], "I - K D is singular"),
         (WING, ["plant=2"], "no dynamics"),
         (COMPANION, ["plant={tf: [[1/(s+a0), 1/s]]}"], "written as matrices"),
         (COMPANION, ["structure=pi"], "cannot hold them all"),

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from robustctl.methods.kharitonov_sof.curves import MOST_STATES, cost_along, stable_at, value_sets
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import SofResult, as_solved
+from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.report.plots.figure import LIMIT, MAIN, SAFE, Plot
 
 
@@ -57,11 +58,8 @@ def _region(problem: SofProblem, result: SofResult, figure: Figure) -> None:
             spans[k] = np.linspace(inside.min() - room, inside.max() + room, 140)
     axes.contourf(x, y, stable, [0.5, 1.5], colors=[SAFE], alpha=0.3)
     axes.plot(first, second, "o", color=LIMIT, label="optimum")
-    axes.set(
-        title="Gains that stabilise the design plants",
-        xlabel="first gain (Kp)",
-        ylabel="second gain (Ki)",
-    )
+    names = ("Kp", "Ki") if problem.structure is Structure.PI else ("first gain", "second gain")
+    axes.set(title="Gains that stabilise the design plants", xlabel=names[0], ylabel=names[1])
     axes.legend()
 
 
