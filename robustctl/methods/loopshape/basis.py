@@ -44,8 +44,13 @@ class Basis:
         return over_common_denominator([_exact_ratio(function) for function in self.functions])
 
     @cached_property
+    def roots(self) -> ComplexArray:
+        """The controller's poles, in s."""
+        return continuous_roots(np.array(self._ratio[1], dtype=float), self.dt)
+
+    @cached_property
     def poles(self) -> PoleCount:
-        return count_roots(continuous_roots(np.array(self._ratio[1], dtype=float), self.dt))
+        return count_roots(self.roots)
 
     @property
     def steady(self) -> RealArray:

@@ -1,9 +1,8 @@
 """Confirm a loop-shaping result from the problem and the stored fields, with no optimiser."""
 
-from dataclasses import astuple
-
 import numpy as np
 
+from robustctl.methods.loopshape.agreement import close, disagreements, same_controller
 from robustctl.methods.loopshape.analysis import LIMIT, analyse, misses_between_samples
 from robustctl.methods.loopshape.claims import band_of, clash, earned_guarantee
 from robustctl.methods.loopshape.constraints import build_constraints, references
@@ -15,64 +14,112 @@ from robustctl.methods.loopshape.rows import proves_infeasible
 from robustctl.methods.loopshape.sampling import Sampled, sample
 from robustctl.methods.margin.audit import audit_check
 from robustctl.methods.outcome import Check, Status
+from robustctl.systems.grid import highest_frequency
 from robustctl.systems.interconnect import Controller
 
-AGREEMENT = 1e-7  # relative, between a stored figure and the same one found again
+DESIGN_FIELDS = (
+    *("parameters", "controller", "stable", "objective", "loop_error", "peaks"),
+    *("weighted_peaks", "band_peak", "model_peak", "pid", "margins"),
+)
 
 
 def check(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) -> list[Check]:
+    if fault := _malformed(problem, result):
+        return [Check("form", False, fault)]
     data = sample(problem, result.added)
-    asked = result.envelope == problem.intergrid or problem.intergrid == "auto"
     scope = Check(
         "scope",
-        result.guarantee == (earned_guarantee(problem, result) if status is Status.OK else None)
-        and (
-            status is not Status.OK or (asked and bool(result.envelope) == bool(problem.intergrid))
-        )
-        and _agree(
-            [*result.band, result.delta], [*band_of(data), largest_delta(result.envelope, data)]
-        ),
+        result.guarantee == (earned_guarantee(problem, result) if status == Status.OK else None)
+        and all(map(close, result.band, band_of(data)))
+        and close(result.delta, largest_delta(result.envelope, data))
+        and _has_its_envelope(problem, result, status),
         "the guarantee, its band and delta must follow from the problem and the status",
     )
     if result.controller is None or result.parameters is None:
         return [scope, *_no_design(problem, data, result, status)]
     found = analyse(problem, data, result.parameters, result)
-    same = found.stable == result.stable and _agree(_figures(result), _figures(found))
+    wrong = disagreements(problem, data, result, found)
+    named = ", ".join(wrong) or "peaks, margins and stability"
     checks = [
         scope,
         Check(
             "controller",
-            _same(result.controller, found.controller) and not result.conflicts,
+            same_controller(result.controller, found.controller),
             "it must be the basis times the parameters",
         ),
-        Check("figures", same, "the controller must give the stored peaks, margins and stability"),
+        Check(
+            "figures",
+            not wrong,
+            f"the controller must give the stored {named}",
+        ),
         *_families(problem, result, result.controller),
     ]
-    if status is Status.OK:
+    if status == Status.OK:
         checks += _claims(problem, data, result.parameters, found)
-    elif status is Status.FAILED:
+    elif status == Status.FAILED:
         broken = found.stable is False or misses_between_samples(found)
-        broken = broken or any(family.status is Status.FAILED for family in result.families)
+        broken = broken or any(family.status == Status.FAILED for family in result.families)
         checks.append(Check("failure", broken, "the loop must be unstable, or miss the bound"))
     return checks
+
+
+def _malformed(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
+    """Fields that do not fit the problem or one another, and so cannot even be evaluated."""
+    for x in (result.parameters, result.linearised_about):
+        if x is not None and not (np.shape(x) == (len(problem.basis),) and np.isfinite(x).all()):
+            return f"the structure needs {len(problem.basis)} finite parameters"
+    if result.controller is None or result.parameters is None:
+        if result.families or any(getattr(result, name) is not None for name in DESIGN_FIELDS):
+            return "figures need both the parameters and the controller"
+    elif result.conflicts:
+        return "a design cannot come with a proof that there is none"
+    if result.conflicts and result.linearised_about is None and problem.desired_loop is None:
+        return "the conflicts need a loop to be linearised about"
+    if not result.conflicts and (result.linearised_about is not None or result.samples_needed):
+        return "linearised_about and samples_needed belong to conflicts"
+    if result.envelope and not (result.envelope.M > 0 and result.envelope.beta > 1):
+        return "the envelope must decay"
+    if len(result.families) not in (0, sum(case.family is not None for case in problem.plants)):
+        return "each plant with ranges needs its entry in families"
+    return _misplaced_frequencies(problem, result)
+
+
+def _misplaced_frequencies(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
+    if len(result.added) not in (0, len(problem.cases)):
+        return "each plant needs its list of added frequencies"
+    for case, extra in zip(problem.cases, result.added, strict=False):
+        on_axis = (extra >= 0) & (extra <= highest_frequency(problem.basis.dt)) & np.isfinite(extra)
+        if len(extra) and (result.envelope or case.response is None or not on_axis.all()):
+            return "frequencies can be added only to a model, on its axis and without an envelope"
+    return None
+
+
+def _has_its_envelope(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) -> bool:
+    if problem.intergrid == "auto":
+        return result.envelope is not None or status != Status.OK
+    # A clash of the bounds is found before any envelope is used.
+    unused = result.envelope is None and result.controller is None and not result.conflicts
+    return unused or result.envelope == problem.intergrid
 
 
 def _no_design(
     problem: LoopshapeProblem, data: list[Sampled], result: LoopshapeResult, status: Status
 ) -> list[Check]:
     if not result.conflicts:
-        shown = status is Status.FAILED and clash(problem) is not None
+        shown = status == Status.FAILED and clash(problem) is not None
         return (
             []
-            if status is Status.INCONCLUSIVE
+            if status == Status.INCONCLUSIVE
             else [Check("infeasibility", shown, "the bounds must allow |S| + |T| < 1")]
         )
     loops = references(problem, data, result.linearised_about)
     proved = proves_infeasible(
         build_constraints(problem, data, loops, result.envelope), result.conflicts
     )
+    # About a design of the search's own choosing, a contradiction is no failure of the problem.
+    earned = Status.FAILED if result.linearised_about is None else Status.INCONCLUSIVE
     detail = f"{len(result.conflicts)} constraints must add up to a contradiction"
-    return [Check("infeasibility", proved and status is not Status.OK, detail)]
+    return [Check("infeasibility", proved and status in (earned, Status.INCONCLUSIVE), detail)]
 
 
 def _families(
@@ -89,7 +136,7 @@ def _families(
 def _claims(
     problem: LoopshapeProblem, data: list[Sampled], x: np.ndarray, found: LoopshapeResult
 ) -> list[Check]:
-    stable = found.stable is True and all(each.status is Status.OK for each in found.families)
+    stable = found.stable is True and all(each.status == Status.OK for each in found.families)
     # With a radius, S is infinite at a sample where some plant within it reaches -1.
     stable = stable and bool(np.isfinite((found.peaks or {})["S"]))
     checks = [Check("stability", stable, "the closed loop must have no unstable pole")]
@@ -122,24 +169,3 @@ def _claims(
         detail = f"the model's largest |W S| in the band is {found.band_peak.value:.9g}"
         checks.append(Check("bound between the samples", found.band_peak.value <= LIMIT, detail))
     return checks
-
-
-def _same(stored: Controller, due: Controller | None) -> bool:
-    if due is None or stored.system.dt != due.system.dt:
-        return False
-    pairs = [(getattr(stored.negative, name), getattr(due.negative, name)) for name in "ABCD"]
-    return all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0) for a, b in pairs)
-
-
-def _figures(result: LoopshapeResult) -> list[float | None]:
-    figures = [result.objective, result.loop_error]
-    for peaks in (result.peaks or {}, result.weighted_peaks or {}):
-        figures += [peaks[name] for name in sorted(peaks)]
-    for part in (result.band_peak, result.model_peak, result.margins, result.pid):
-        figures += astuple(part) if part else []
-    return figures
-
-
-def _agree(stored: list[float | None], found: list[float | None]) -> bool:
-    first, second = np.array(stored, float), np.array(found, float)
-    return first.shape == second.shape and np.allclose(first, second, AGREEMENT, 0, True)

@@ -44,11 +44,19 @@ def build_constraints(
     for name, sign, ends in (("lower", -1, problem.basis.lower), ("upper", 1, problem.basis.upper)):
         for k in np.flatnonzero(np.isfinite(ends)):
             A = sign * np.eye(len(ends))[[k]] / (abs(ends[k]) or 1.0)
-            place = np.array([k + 1.0])
-            constraints[f"{name} bound {k + 1}"] = Rows(
-                A, sign * np.sign(ends[[k]]), place, "(parameter)"
-            )
+            b, place = sign * np.sign(ends[[k]]), np.array([k + 1.0])
+            scale = 1.0 if ends[k] else _telling_size(data, loops, int(k))
+            constraints[f"{name} bound {k + 1}"] = Rows(A, b, place, "(parameter)", scale=scale)
     return constraints
+
+
+def _telling_size(data: Sequence[Sampled], loops: Sequence[ComplexArray], k: int) -> float:
+    """The change in parameter k that moves some 1 + L by its own size: a bound of 0 has no unit."""
+    effect = max(
+        float(np.abs(each.basis[:, k] * each.plant / (1 + L)).max())
+        for each, L in zip(data, loops, strict=True)
+    )
+    return 1 / effect if 0 < effect < np.inf else 1.0
 
 
 def labelled(name: str, index: int, plants: int) -> str:
@@ -74,8 +82,8 @@ def _plant_rows(
     if problem.objective != "match" or not any(bound.function == "S" for bound in problem.bounds):
         rows["stability"] = _rows(data, facing, np.full(len(L), LEAST_DISTANCE), data.radius)
     if problem.objective != "match" and isinstance(data.case.plant, MeasuredPlant):
-        last, none = data.columns[-1:], np.zeros((1, data.basis.shape[1]))
-        rows["roll-off"] = Rows(none, np.array([LAST_GAIN]), data.omega[-1:], C=last)
+        C, omega = data.columns_above, data.omega_above
+        rows["roll-off"] = Rows(np.zeros(C.shape), np.full(len(C), LAST_GAIN), omega, C=C)
     return rows | dict(margin_rows(problem.margins, data, L))
 
 

@@ -71,9 +71,15 @@ def minimise(fit: Fit, constraints: Constraints, effort: Effort) -> Search:
         cuts += fresh
         effort.progress(f"solving with {len(cuts)} constraints")
         A, b = stacked(constraints, cuts)
-        z = _nearest_point(A @ fit.T, b - back_off * (1 + np.abs(b)) - A @ fit.best)
+        sizes = np.abs(b) + [constraints[cut.constraint].scale for cut in cuts]
+        A, b = A @ fit.T, b - back_off * sizes - A @ fit.best
+        z = _nearest_point(A, b)
+        if z is None and (conflicts := _farkas(constraints, cuts)):
+            return Search(x, conflicts=conflicts)
+        if z is None or (A @ z - b > back_off * sizes).any():
+            z = _nearest_in_wedge(A, b, z)
         if z is None:
-            return Search(x, conflicts=_farkas(constraints, cuts))
+            break
         x = fit.best + fit.T @ z
     return Search(x)
 
@@ -106,6 +112,25 @@ def _nearest_point(A: RealArray, b: RealArray) -> RealArray | None:
         if z.value is not None:
             return scale * z.value
     return None
+
+
+def _nearest_in_wedge(A: RealArray, b: RealArray, rough: RealArray | None) -> RealArray | None:
+    """The same point where nearly parallel rows meet far away, which defeats the solver.
+
+    Lawson and Hanson's least-distance method names the active rows; z is then solved from them.
+    """
+    from scipy.optimize import nnls
+
+    lengths = _lengths(A)
+    A, b = A / lengths[:, None], b / lengths
+    scale = np.max(-b) if rough is None else np.linalg.norm(rough)
+    try:
+        y = nnls(np.vstack([A.T, b / scale]), -np.eye(A.shape[1] + 1)[-1])[0]
+    except (RuntimeError, ValueError):
+        return rough
+    z = np.linalg.lstsq(A[y > 0], b[y > 0])[0]
+    allowed = np.max(A @ rough - b) if rough is not None else BACK_OFF * scale
+    return z if np.max(A @ z - b) < allowed else rough
 
 
 def _farkas(constraints: Constraints, cuts: list[Conflict]) -> tuple[Conflict, ...]:

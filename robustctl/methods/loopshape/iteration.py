@@ -19,7 +19,7 @@ from robustctl.methods.loopshape.constraints import (
 from robustctl.methods.loopshape.generation import Fit, compress, minimise
 from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem
 from robustctl.methods.loopshape.rows import Constraints, Rows
-from robustctl.methods.loopshape.sampling import Sampled, gains, weight
+from robustctl.methods.loopshape.sampling import Sampled, sampled_peak
 from robustctl.methods.loopshape.stability import all_stable
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
@@ -29,6 +29,12 @@ STRIDE = 30.0
 SETTLED = 1e-6  # relative gain at which the iteration ends
 HALVINGS = 8
 OBJECTIVE_TOLERANCE = 1e-5
+RUNAWAY_GAIN = 1e8  # of the loop at its highest frequency
+
+
+def runs_away(data: list[Sampled], x: RealArray) -> bool:
+    """Whether the gain has left the grid so far behind that evidently nothing limits it."""
+    return all(abs(each.columns[each.own][-1] @ x) > RUNAWAY_GAIN for each in data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +69,7 @@ class Iteration:
             else:
                 settled = here.cost - there.cost < SETTLED * abs(here.cost)
             here = there
-            if settled or self.effort.spent():
+            if settled or runs_away(self.data, here.x) or self.effort.spent():
                 break
         return here
 
@@ -77,15 +83,8 @@ class Iteration:
         )
         if self.problem.objective == "integral-gain":
             return Iterate(x, excess, -abs(float(self.problem.basis.steady @ x)))
-        peaks = []
-        for each in self.data:
-            sizes = gains(each.plant, each.radius, each.basis @ x)
-            peaks.append(
-                np.max(
-                    sum(sizes[b.function] * weight(b, each.omega) for b in self.problem.performance)
-                )
-            )
-        return Iterate(x, excess, float(max(peaks)))
+        peak = max(sampled_peak(self.problem.performance, each, x) for each in self.data)
+        return Iterate(x, excess, peak)
 
     def _proposal(self, here: Iterate) -> RealArray:
         x, loops = here.x, references(self.problem, self.data, here.x)
@@ -100,10 +99,14 @@ class Iteration:
             return minimise(Fit(far, T), constraints, self.effort).x
 
         def eased(name: str) -> bool:
-            return bool(here.excess) and not name.startswith("stability")
+            # A parameter that once left its bounds may not find its way back.
+            inside = name.startswith(("lower bound", "upper bound")) and (
+                constraints[name].excess(x).item() <= 0
+            )
+            return bool(here.excess) and not (name.startswith("stability") or inside)
 
         rows = {
-            name: _with_slack(block, eased(name) * max(1.0, here.excess) * (1 + np.abs(block.b)))
+            name: _with_slack(block, eased(name) * max(1.0, here.excess) * block.sizes)
             for name, block in constraints.items()
         }
         for index, (each, L) in enumerate(zip(self.data, loops, strict=True)):

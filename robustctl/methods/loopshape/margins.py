@@ -10,6 +10,8 @@ from robustctl.systems.arrays import ComplexArray, RealArray
 CLEARANCE = 2e-3  # covers a model's curve leaving the chords between its samples
 TURNS = np.exp(1j * np.radians(np.linspace(-88, 88, 89)))
 ARC_POINTS = 9
+AT_REST = 1e-4
+ROUNDING = 1e-12
 
 
 def measured_margins(omega: RealArray, L: ComplexArray) -> Margins:
@@ -17,9 +19,7 @@ def measured_margins(omega: RealArray, L: ComplexArray) -> Margins:
     start, step = L[:-1], np.diff(L)
     with np.errstate(all="ignore"):
         share = -start.imag / step.imag
-        axis = np.append(
-            (start + share * step).real[(share >= 0) & (share <= 1)], L.real[np.abs(L.imag) < 1e-12]
-        )
+        axis = np.append((start + share * step).real[(share >= 0) & (share <= 1)], _real_ends(L))
         size, along = np.abs(step) ** 2, (start.conj() * step).real
         root = np.sqrt(along**2 - size * (np.abs(start) ** 2 - 1))
         shares = (np.array([[-1], [1]]) * root - along) / size
@@ -31,6 +31,13 @@ def measured_margins(omega: RealArray, L: ComplexArray) -> Margins:
         phase=float(phases.min(initial=np.inf)),
         crossover=float(crossings.min(initial=omega[-1])) if abs(L[0]) >= 1 else 0.0,
     )
+
+
+def _real_ends(L: ComplexArray) -> RealArray:
+    """The ends that lie on the real axis, or have come to rest there as at 0 and at infinity."""
+    ends, beside = L[[0, -1]], L[[1, -2]]
+    resting = np.abs(ends - beside) <= AT_REST * np.abs(ends)
+    return ends.real[np.abs(ends.imag) <= np.where(resting, AT_REST, ROUNDING) * np.abs(ends)]
 
 
 def shortfalls(found: Margins, wanted: Margins) -> list[str]:

@@ -14,7 +14,7 @@ from robustctl.methods.loopshape.sampling import (
     gains,
     plant_response,
     response,
-    weight,
+    weighted_sum,
 )
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.grid import frequency_grid, highest_frequency, with_midpoints
@@ -31,6 +31,7 @@ ENDS = 1e6  # the factor beyond the grid at which a frequency stands for 0 or in
 ZOOMED_PEAKS = 20
 ZOOM_STEPS = 8
 ZOOM_POINTS = 17
+SPIRAL_STEP = 0.05  # radians
 
 Gain = Callable[[RealArray], RealArray]
 
@@ -57,11 +58,7 @@ def true_response(problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> Tr
         return gains(*plant_response(case, omega), response(K, omega))
 
     def weighted(*bounds: Bound) -> Gain:
-        def total(omega: RealArray) -> RealArray:
-            found = sizes(omega)
-            return sum((found[b.function] * weight(b, omega) for b in bounds), 0 * omega)
-
-        return total
+        return lambda omega: weighted_sum(bounds, sizes(omega), omega)
 
     def plain(name: str) -> float:
         return _highest(lambda omega: sizes(omega)[name], grid).value
@@ -99,8 +96,26 @@ def _search_grid(
             marks.append(level_crossings(series(closed[bound.function], W), 1.0))
     grid = np.unique(np.concatenate(marks))
     grid = grid[(grid > 0) & (grid <= highest_frequency(K.dt))]
+    if not data.case.is_rational:
+        grid = np.union1d(grid, _spiral(grid, np.abs(response(L, grid)), plant.delay))
     ends = [grid[0] / ENDS, min(grid[-1] * ENDS, highest_frequency(K.dt))]
     return with_midpoints(np.union1d(grid, ends))
+
+
+def _spiral(grid: RealArray, size: RealArray, delay: float) -> RealArray:
+    """Even steps along a dead time's turns, which a logarithmic grid skips, where |L| matters."""
+    later = size[grid * delay > 2 * np.pi].max(initial=0.0)
+    telling = np.flatnonzero(size[:-1] >= min(later, 1.0) / 2)
+    steps = np.ceil(np.diff(grid)[telling] * delay / SPIRAL_STEP)
+    # Once one step holds a whole turn, any turn in it says the same.
+    steps = np.minimum(steps, np.ceil(2 * np.pi / SPIRAL_STEP)).astype(int)
+    return np.concatenate(
+        [grid[:0]]
+        + [
+            grid[k] + np.arange(n) * SPIRAL_STEP / delay
+            for k, n in zip(telling, steps, strict=True)
+        ]
+    )
 
 
 def _weight_system(bound: Bound, far: float) -> StateSpace:

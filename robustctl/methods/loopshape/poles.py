@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustctl.systems.arrays import ComplexArray, RealArray
-from robustctl.systems.grid import grid_for_poles
+from robustctl.systems.grid import LIGHT_DAMPING, grid_for_poles
 from robustctl.systems.model import Model
 
 ON_AXIS = 1e-7  # the damping below which a computed pole counts as undamped
@@ -53,6 +53,15 @@ def corners(models: Sequence[Model]) -> ComplexArray:
         found += [continuous_roots(side, model.dt) for side in (ratio.num, ratio.den)]
     roots = np.concatenate(found)
     return roots[roots != 0] if roots.any() else np.array([-1 + 0j])
+
+
+def about_resonances(roots: ComplexArray, points: int) -> RealArray:
+    """Frequencies within half that of each lightly damped root, the closer together the nearer."""
+    damping = np.abs(roots.real) / np.abs(roots).clip(np.finfo(float).tiny)
+    is_light = (roots.imag > 0) & (damping < LIGHT_DAMPING) & (damping > ON_AXIS)
+    share = damping[is_light, None]
+    offsets = share * np.sinh(np.arcsinh(0.5 / share) * np.linspace(-1, 1, points))
+    return (roots.imag[is_light, None] * (1 + offsets)).ravel()
 
 
 def own_grid(models: Sequence[Model], dt: float | None) -> RealArray:

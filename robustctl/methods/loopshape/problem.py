@@ -10,6 +10,7 @@ import numpy as np
 from robustctl.errors import ProblemError, under
 from robustctl.methods.loopshape.basis import Basis
 from robustctl.methods.loopshape.poles import PoleCount, count_poles
+from robustctl.methods.loopshape.responder import Responder, responder
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.model import Model
 from robustctl.systems.samples import FrequencySamples
@@ -42,6 +43,14 @@ class Case:
         if isinstance(self.plant, MeasuredPlant):
             return PoleCount(self.plant.unstable_poles, self.plant.integrators)
         return count_poles(self.plant)
+
+    @cached_property
+    def response(self) -> Responder | None:
+        return responder(self.plant) if isinstance(self.plant, Model) else None
+
+    @cached_property
+    def relative_radius(self) -> Responder | None:
+        return responder(self.uncertainty) if self.uncertainty else None
 
     @property
     def is_uncertain(self) -> bool:
@@ -86,6 +95,10 @@ class Bound:
     function: str
     model: Model
     is_limit: bool = False
+
+    @cached_property
+    def response(self) -> Responder:
+        return responder(self.model)
 
     @property
     def name(self) -> str:
@@ -137,6 +150,12 @@ class LoopshapeProblem:
             self.bounds or self.margins.gain or self.margins.phase
         ):
             raise ProblemError("nothing limits the gain; try `limits: {S: 1.4}`", "limits")
+        if self.objective == "integral-gain" and not self.basis.steady.any():
+            raise ProblemError(
+                "no function has any gain at low frequency, so there is none to maximise; add "
+                "one that has, or give a desired_loop",
+                "structure",
+            )
         if self.intergrid:
             with under("intergrid"):
                 for case in self.cases:

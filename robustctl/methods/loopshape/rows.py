@@ -14,7 +14,7 @@ CLEAR_GAP = 1e-8  # how negative the combined bound must be, relative to its ter
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A x + |C x| <= b, row by row and without units. Row k applies at `places`[k] `unit`."""
+    """A x + |C x| <= b, row by row, in terms of about `scale`. Row k is at `places`[k] `unit`."""
 
     A: RealArray
     b: RealArray
@@ -22,11 +22,16 @@ class Rows:
     unit: str = "rad/s"
     C: ComplexArray | None = None
     tolerance: float = 0.0  # the excess that a search may leave, for rows that are no demand
+    scale: float = 1.0
+
+    @property
+    def sizes(self) -> RealArray:
+        return self.scale + np.abs(self.b)
 
     def excess(self, x: RealArray) -> RealArray:
         """By how much each row is violated, relative to its bound."""
         modulus = 0.0 if self.C is None else np.abs(self.C @ x)
-        return (self.A @ x + modulus - self.b) / (1 + np.abs(self.b))
+        return (self.A @ x + modulus - self.b) / self.sizes
 
     def angle(self, index: int, x: RealArray) -> float:
         """The angle of the tangent that touches a row at x."""
@@ -60,4 +65,5 @@ def proves_infeasible(constraints: Constraints, conflicts: Sequence[Conflict]) -
     A, b = stacked(constraints, conflicts)
     y = np.array([term.multiplier for term in conflicts])
     cancelled = np.abs(y @ A) <= CANCELLED * (y @ np.abs(A))
-    return bool((y >= 0).all() and cancelled.all() and y @ b < -CLEAR_GAP * (y @ (1 + np.abs(b))))
+    sizes = np.minimum([constraints[term.constraint].scale for term in conflicts], 1) + np.abs(b)
+    return bool((y >= 0).all() and cancelled.all() and y @ b < -CLEAR_GAP * (y @ sizes))

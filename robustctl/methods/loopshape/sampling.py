@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustctl.errors import ProblemError
+from robustctl.methods.loopshape.encirclements import gain_above
 from robustctl.methods.loopshape.problem import Bound, Case, LoopshapeProblem, MeasuredPlant
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.model import Model
@@ -20,6 +21,7 @@ class Sampled:
     """One plant at each of `omega`. K = `basis` @ parameters, and the true G is within `radius`.
 
     `own` marks the problem's frequencies, as against those that were added to hold a bound.
+    From a table's end up, at `omega_above`, |L| is taken to be |`columns_above` @ parameters|.
     """
 
     case: Case
@@ -28,6 +30,8 @@ class Sampled:
     plant: ComplexArray
     radius: RealArray
     basis: ComplexArray
+    omega_above: RealArray
+    columns_above: ComplexArray
 
     @property
     def columns(self) -> ComplexArray:
@@ -39,7 +43,7 @@ def response(system: Model | StateSpace, omega: RealArray) -> ComplexArray:
 
 
 def weight(bound: Bound, omega: RealArray) -> RealArray:
-    size = np.abs(response(bound.model, omega))
+    size = np.abs(bound.response(omega))
     return 1 / size if bound.is_limit else size
 
 
@@ -49,10 +53,10 @@ def plant_response(case: Case, omega: RealArray) -> tuple[ComplexArray, RealArra
         table = case.plant.samples
         G = table.values[-len(omega) :]
         radius = np.zeros(len(G)) if table.radius is None else table.radius[-len(omega) :]
-    else:
-        G, radius = response(case.plant, omega), np.zeros(len(omega))
-    if case.uncertainty:
-        radius = radius + np.abs(G * response(case.uncertainty, omega))
+    elif case.response:
+        G, radius = case.response(omega), np.zeros(len(omega))
+    if case.relative_radius:
+        radius = radius + np.abs(G * case.relative_radius(omega))
     return G, radius
 
 
@@ -61,6 +65,18 @@ def gains(G: ComplexArray, radius: RealArray, K: ComplexArray) -> dict[str, Real
     S = 1 / np.maximum(np.abs(1 + K * G) - radius * np.abs(K), 0)
     largest = np.abs(G) + radius
     return {"S": S, "T": S * largest * np.abs(K), "KS": S * np.abs(K), "GS": S * largest}
+
+
+def weighted_sum(
+    bounds: Sequence[Bound], sizes: dict[str, RealArray], omega: RealArray
+) -> RealArray:
+    """The sum of |W X| over the bounds, from the `gains` at omega."""
+    return sum((sizes[b.function] * weight(b, omega) for b in bounds), np.zeros(len(omega)))
+
+
+def sampled_peak(bounds: Sequence[Bound], data: Sampled, x: RealArray) -> float:
+    sizes = gains(data.plant, data.radius, data.basis @ x)
+    return float(weighted_sum(bounds, sizes, data.omega).max())
 
 
 def sample(problem: LoopshapeProblem, added: Sequence[RealArray] = ()) -> list[Sampled]:
@@ -79,4 +95,9 @@ def _sampled(problem: LoopshapeProblem, case: Case, extra: RealArray) -> Sampled
     first = [weight(bound, omega[:1]) for bound in problem.written_bounds]
     first += [np.abs(response(problem.desired_loop, omega[:1]))] if problem.desired_loop else []
     kept = slice(0 if finite[0] and np.isfinite(first).all() else 1, None)
-    return Sampled(case, omega[kept], own[kept], G[kept], radius[kept], basis[kept])
+    arrays = (omega[kept], own[kept], G[kept], radius[kept], basis[kept])
+    if not isinstance(case.plant, MeasuredPlant):
+        return Sampled(case, *arrays, omega[:0], basis[:0])
+    above, size = gain_above(case.plant.samples, problem.basis.roots, problem.basis.dt)
+    scaled = G[-1] * size / (size[0] or 1.0)
+    return Sampled(case, *arrays, above, problem.basis.response(above) * scaled[:, None])

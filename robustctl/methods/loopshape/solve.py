@@ -15,7 +15,14 @@ from robustctl.methods.loopshape.intergrid import fitted_envelope, largest_delta
 from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem
 from robustctl.methods.loopshape.result import LoopshapeResult
 from robustctl.methods.loopshape.sampling import sample
-from robustctl.methods.loopshape.verdict import doubts, infeasible, objection, success
+from robustctl.methods.loopshape.verdict import (
+    UNBOUNDED,
+    doubts,
+    infeasible,
+    no_start,
+    objection,
+    success,
+)
 from robustctl.methods.margin.audit import audit
 from robustctl.methods.outcome import Effort, Outcome, Status
 
@@ -40,10 +47,7 @@ def solve(problem: LoopshapeProblem, effort: Effort) -> Outcome[LoopshapeResult]
         added=tuple(each.omega[~each.own] for each in found.data),
     )
     if found.search is None:
-        message = (
-            "No stabilising start was found, which proves nothing. Give a desired_loop, try a "
-            "richer structure, or check the table's unstable_poles, integrators and sign of lag."
-        )
+        message = UNBOUNDED if found.unbounded else no_start(problem)
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     if found.search.conflicts:
         needed = (

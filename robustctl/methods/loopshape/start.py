@@ -1,5 +1,7 @@
 """Stabilising parameters to begin from, when no desired loop is given."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from robustctl.methods.loopshape.problem import LoopshapeProblem
@@ -13,13 +15,20 @@ FITTED_SAMPLES = 300
 RANDOM_TRIES = 150
 MOST_TESTED = 200
 STARTS = 3
+TIMID = 1e-4
+TIMID_EVERY = 5  # prime to the number of gains and of shapes, so that all of them occur
 APART = 3.0  # the ratio of crossovers at which two starts count as different
 # For each textbook shape, its PI corner and its lead ratio, in units of the crossover.
 SHAPES = ((20.0, 1.0), (1.0, 1.0), (0.2, 1.0), (0.02, 1.0), (0.1, 2.5), (0.05, 8.0))
 
 
-def starts(problem: LoopshapeProblem, data: list[Sampled], effort: Effort) -> list[RealArray]:
-    """Fit the basis to PID-like controllers of both signs at many crossovers; keep stable ones."""
+def starts(
+    problem: LoopshapeProblem, data: list[Sampled], effort: Effort
+) -> Iterator[list[RealArray]]:
+    """Fit the basis to PID-like controllers of both signs at many crossovers; keep stable ones.
+
+    A second batch has far less gain. Beside a sharp resonance, no other may lead to a design.
+    """
     first, rng = data[0], np.random.default_rng(effort.seed)
     usable = np.flatnonzero((first.omega > 0) & (first.plant != 0))
     picks = usable[np.unique(np.geomspace(1, len(usable), FITTED_SAMPLES).astype(int) - 1)]
@@ -37,6 +46,17 @@ def starts(problem: LoopshapeProblem, data: list[Sampled], effort: Effort) -> li
         (crossover, x * rng.choice([-1, 1, 1, 1], len(x)) * np.exp(rng.normal(size=len(x))))
         for crossover, x in (guesses[k] for k in rng.integers(len(guesses), size=RANDOM_TRIES))
     ]
+    for batch in (guesses, [(crossover, TIMID * x) for crossover, x in guesses[::TIMID_EVERY]]):
+        allowed = [(c, np.clip(x, problem.basis.lower, problem.basis.upper)) for c, x in batch]
+        yield _stabilising(problem, data, allowed, effort)
+
+
+def _stabilising(
+    problem: LoopshapeProblem,
+    data: list[Sampled],
+    guesses: list[tuple[float, RealArray]],
+    effort: Effort,
+) -> list[RealArray]:
     found: list[tuple[float, RealArray]] = []
     ranked = sorted(guesses, key=lambda guess: _misfit(problem, data, guess[1]))
     plausible = [guess for guess in ranked if _winds_rightly(problem, data, guess[1])]

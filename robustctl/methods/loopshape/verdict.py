@@ -1,6 +1,10 @@
 """The outcome of a design in words."""
 
+import math
+from collections.abc import Callable
+
 from robustctl.methods.loopshape.analysis import LIMIT, misses_between_samples
+from robustctl.methods.loopshape.encirclements import count, unsettled_start
 from robustctl.methods.loopshape.margins import shortfalls
 from robustctl.methods.loopshape.poles import count_poles
 from robustctl.methods.loopshape.problem import LoopshapeProblem, Margins, MeasuredPlant
@@ -8,6 +12,12 @@ from robustctl.methods.loopshape.result import Guarantee, LoopshapeResult
 from robustctl.methods.loopshape.stability import model_loop_stable
 from robustctl.methods.outcome import Status
 from robustctl.systems.statespace import StateSpace
+
+BOLDER = 1.15
+UNBOUNDED = (
+    "These demands do not limit the gain, so there is no best design: the model has too little "
+    "lag at high frequency. Add a limit on KS, or the plant's dead time or fast poles."
+)
 
 
 def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
@@ -32,22 +42,45 @@ def _is_measured(problem: LoopshapeProblem) -> bool:
     return any(isinstance(case.plant, MeasuredPlant) for case in problem.plants)
 
 
+def _table_doubt(
+    problem: LoopshapeProblem, doubt: Callable[[MeasuredPlant], str | None]
+) -> str | None:
+    for number, case in enumerate(problem.plants, 1):
+        if isinstance(case.plant, MeasuredPlant) and (found := doubt(case.plant)):
+            return f"for plant {number}, {found}" if len(problem.plants) > 1 else found
+    return None
+
+
+def no_start(problem: LoopshapeProblem) -> str:
+    if doubt := _table_doubt(problem, unsettled_start):
+        return f"No controller can be shown to stabilise the loop: {doubt}."
+    return (
+        "No stabilising start was found, which proves nothing. Give a desired_loop, or try a "
+        "richer structure."
+    ) + _is_measured(problem) * (
+        " Check the table's unstable_poles, integrators and sign of lag, and that its samples "
+        "resolve each resonance."
+    )
+
+
 def objection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Status, str] | None:
     """Why a design that meets its constraints still cannot be used."""
     if result.stable is None:
         reason = "it is too near the stability boundary, with or without its dead time"
-        if _is_measured(problem):
-            reason = (
-                "the samples are too sparse to count encirclements; they must start on the "
-                "low-frequency asymptote, resolve each resonance and each turn about -1, end with "
-                "|L| < 1, and agree with unstable_poles and integrators"
-            )
+        if result.controller:
+            K, roots = result.controller.negative, problem.basis.roots
+            reason = _table_doubt(problem, lambda plant: count(plant, K, roots).doubt) or reason
         return Status.INCONCLUSIVE, f"The stability of the loop is not established: {reason}."
     if not result.stable:
         return Status.FAILED, (
             "The design meets the constraints at the samples, but its closed loop is unstable. "
             "Look for a hidden unstable mode, a grid that misses a resonance or a crossover, "
             "or a desired_loop that does not encircle -1 as the plant demands."
+        )
+    if (result.peaks or {}).get("S") == math.inf:
+        return Status.INCONCLUSIVE, (
+            "Between or beyond the samples, a plant within the uncertainty radius reaches -1. "
+            "Add a limit on S, or widen the grid."
         )
     if result.band_peak and misses_between_samples(result):
         return Status.FAILED, (
@@ -73,7 +106,7 @@ def objection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Statu
 
 
 def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, list[str]]:
-    """The verdict, and a warning if a model exceeds a bound off the samples."""
+    """The verdict, and warnings about what lies off the samples."""
     measured = _is_measured(problem)
     band = "from {:.6g} to {:.6g} rad/s".format(*result.band)
     where = {
@@ -89,13 +122,20 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
             "so robust performance holds" if (result.objective or 0) < 1 else "which is not below 1"
         )
         message += f" |W_S S| + |W_T T| peaks at {result.objective:.6g}, {met}."
-    peak = result.model_peak
-    if peak is None or peak.value <= LIMIT:
-        return message, []
-    return message, [
-        f"Away from the samples a bound is exceeded by a factor of {peak.value:.7g}, at "
-        f"{peak.frequency:.6g} rad/s."
-    ]
+    warnings = []
+    if (peak := result.model_peak) and peak.value > LIMIT:
+        warnings.append(
+            f"Away from the samples a bound is exceeded by a factor of {peak.value:.7g}, at "
+            f"{peak.frequency:.6g} rad/s."
+        )
+    if measured and problem.objective != "match" and result.parameters is not None:
+        K = problem.basis.controller(BOLDER * result.parameters).negative
+        if doubt := _table_doubt(problem, lambda plant: count(plant, K, problem.basis.roots).doubt):
+            warnings.append(
+                f"The table may limit this design more than the demands do: with {BOLDER - 1:.0%} "
+                f"more gain, {doubt}."
+            )
+    return message, warnings
 
 
 def doubts(problem: LoopshapeProblem) -> tuple[str, ...]:
