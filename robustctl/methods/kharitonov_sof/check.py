@@ -84,7 +84,8 @@ def _without_gain(problem: SofProblem, result: SofResult, status: Status) -> lis
     if result.stabilizing_gains is not None:
         checks.append(check_gains(problem, result.stabilizing_gains, None))
     if status is Status.FAILED:
-        proof = fixed_mode(problem) or (result.stabilizing_gains == () and "no scalar gain does")
+        empty = result.stabilizing_gains == ()
+        proof = fixed_mode(problem) or (empty and "the set of gains is empty")
         checks.append(Check("infeasibility", bool(proof), proof or "nothing proves it"))
     return checks
 
@@ -144,7 +145,7 @@ def _floor(problem: SofProblem, stored: float | None) -> list[Check]:
         return []
     due = regulator_cost(problem)
     same = due is not None and math.isclose(stored, due, rel_tol=_SAME_COST)
-    return [Check("floor", same, "verified Riccati solutions must give it")]
+    return [Check("floor", same, f"verified Riccati solutions give {due or math.nan:.7g}")]
 
 
 def _figures(problem: SofProblem, result: SofResult) -> list[Check]:

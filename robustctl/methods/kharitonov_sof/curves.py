@@ -1,5 +1,7 @@
 """Samples round a design, for plots."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from robustctl.methods.kharitonov_sof.problem import SofProblem
@@ -7,13 +9,25 @@ from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.stability import boundary_excess
 
 MOST_STATES = 30
+_ZOOMS, _ENOUGH_POINTS = 8, 20
 
 
-def cost_along(problem: SofProblem, K: RealArray, factors: RealArray) -> RealArray:
-    """The cost of each multiple of K; NaN where a loop is unstable."""
+def cost_along(problem: SofProblem, K: RealArray) -> tuple[RealArray, RealArray]:
+    """Multiples of K from 0 to 4, or closer to 1 if few of those are stable, and their costs.
+
+    The cost is NaN where a loop is unstable.
+    """
     objective = problem.objective()
-    points = (objective.at(objective.state_gain(factor * K)) for factor in factors)
-    return np.array([point.cost if point else np.nan for point in points])
+    for zoom in range(_ZOOMS):
+        factors = 1 + np.linspace(-1, 3, 161) / 5**zoom
+        costs = np.full(len(factors), np.nan)
+        for index, factor in enumerate(factors):
+            with suppress(np.linalg.LinAlgError):  # With feedthrough, one multiple has no loop.
+                point = objective.at(objective.state_gain(factor * K))
+                costs[index] = point.cost if point else np.nan
+        if np.isfinite(costs).sum() >= _ENOUGH_POINTS:
+            break
+    return factors, costs
 
 
 def stable_at(problem: SofProblem, gains: RealArray) -> np.ndarray:

@@ -60,6 +60,11 @@ def _widest(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
         warnings.append("The search stops at this expansion; a larger one may have a gain too.")
     elif not closed:
         warnings.append("Time ran out, so a larger expansion may have a gain too.")
+    else:
+        warnings.append(
+            "At the largest expansion the loop has next to no margin left. For a controller to "
+            "use, design again with a smaller `expansion` and without `maximize`."
+        )
     return Outcome(Status.OK, message, replace(best.result, max_expansion=low), tuple(warnings))
 
 

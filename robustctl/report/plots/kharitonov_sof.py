@@ -37,12 +37,14 @@ def _poles(problem: SofProblem, result: SofResult, figure: Figure) -> None:
 
 
 def _cost(problem: SofProblem, result: SofResult, figure: Figure) -> None:
-    axes, factors, scalar = figure.subplots(), np.linspace(0, 4, 161), result.gain.size == 1
+    axes, scalar = figure.subplots(), result.gain.size == 1
+    factors, costs = cost_along(problem, result.gain)
+    gaps = "miss the decay rate" if problem.decay else "are unstable"
     unit = result.gain.item() if scalar else 1.0
-    axes.semilogy(unit * factors, cost_along(problem, result.gain, factors))
+    axes.semilogy(unit * factors, costs)
     axes.plot(unit, result.cost, "o", color=LIMIT, label="returned")
     axes.set(
-        xlabel="K" if scalar else "multiple of the returned gain", ylabel="cost (gaps are unstable)"
+        xlabel="K" if scalar else "multiple of the returned gain", ylabel=f"cost (gaps {gaps})"
     )
     axes.legend()
 
@@ -59,7 +61,10 @@ def _region(problem: SofProblem, result: SofResult, figure: Figure) -> None:
     axes.contourf(x, y, stable, [0.5, 1.5], colors=[SAFE], alpha=0.3)
     axes.plot(first, second, "o", color=LIMIT, label="optimum")
     names = ("Kp", "Ki") if problem.structure is Structure.PI else ("first gain", "second gain")
-    axes.set(title="Gains that stabilise the design plants", xlabel=names[0], ylabel=names[1])
+    rate = " at the decay rate" if problem.decay else ""
+    axes.set(
+        title=f"Gains that stabilise the design plants{rate}", xlabel=names[0], ylabel=names[1]
+    )
     axes.legend()
 
 
