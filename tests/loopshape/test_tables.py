@@ -35,6 +35,7 @@ def test_columns_overrule_a_header_with_a_warning(tmp_path):
         ("f,dB,deg\n1,1,0", "frequency"),
         ("Hz,dB\n1,1", "phase"),
         ("Hz,dB,deg\nn/a,1,0\n2,1,0", "row 2"),
+        ("Hz,dB,deg\n1,1,0\n#DIV/0!,1,0\n3,1,0\n4,1,0", "row 3"),
         ("Hz,dB,deg\n,1,0\n2,1,0", "row 2"),
         ("Hz,dB,deg\n1,1,0\n2,9.9e37,0", "row 3"),
         ("Hz,dB,deg\n1,1,0\n2,nan,0", "row 3"),

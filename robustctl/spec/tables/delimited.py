@@ -13,6 +13,8 @@ from robustctl.spec.tables.grid import Grid
 from robustctl.spec.text import read_text
 
 _COMMENT = re.compile(r"(#|%|!|//|\*|;(?![;\d]))+\s*")
+# These are spoilt readings, although they begin as a comment does.
+_SPREADSHEET_ERROR = re.compile(r"#(N/A\b|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?"
 _CELL = re.compile(rf"({_NUMBER}|[-+]?(?a:nan|inf))\s*(db|deg|rad|k?hz|\N{{DEGREE SIGN}})?", re.I)
@@ -22,7 +24,8 @@ _SPICE_HEADING = "Freq.\t"
 
 
 def read_delimited(path: Path) -> Grid:
-    lines = unicodedata.normalize("NFKC", read_text(path)).translate(_TYPESET).split("\n")
+    text = unicodedata.normalize("NFKC", read_text(path)).translate(_TYPESET)
+    lines = _SPREADSHEET_ERROR.sub("nan", text).split("\n")
     for start, line in enumerate(lines):
         if line.startswith(_SPICE_HEADING):
             lines[start:] = _without_pairs(lines[start:])
