@@ -85,7 +85,9 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
     stability = {True: "stable", False: "UNSTABLE", None: "stability not established"}
     figures = [("closed loop", stability[result.stable])]
     modelled = not any(isinstance(case.plant, MeasuredPlant) for case in problem.plants)
-    where = "all frequencies" if modelled and result.stable else "at the samples"
+    exact = all(case.is_rational for case in problem.plants)
+    searched = "all frequencies" if exact else "by a dense search"
+    where = searched if modelled and result.stable else "at the samples"
     peaks = ", ".join(f"|{name}| {number(value)}" for name, value in (result.peaks or {}).items())
     figures += [
         (f"peaks ({where})", peaks),
@@ -98,7 +100,7 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
             ("crossover", f"{number(found.crossover or 0)} rad/s"),
         ]
     if result.loop_error is not None:
-        note = "" if all(case.is_rational for case in problem.plants) else " (within the band)"
+        note = "" if exact else " (within the band)"
         if np.isinf(result.loop_error):
             note = " (an integrator, an unstable pole or a feedthrough)"
         figures.append(("H2 norm of L - L_d", number(result.loop_error) + note))
@@ -115,7 +117,7 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
     if result.envelope:
         notes = [f"The bound on S holds at every frequency {band}; nothing is promised outside."]
         notes += [_grounds(problem, case, result.envelope) for case in problem.plants]
-    elif result.guarantee is Guarantee.ALL_FREQUENCIES:
+    elif result.guarantee == Guarantee.ALL_FREQUENCIES:
         notes = ["The bounds hold at every frequency of the true response."]
     else:
         notes = [f"The bounds hold at the samples {band}. Nothing is promised between or beyond."]
@@ -153,8 +155,8 @@ def _stability(case: Case) -> str:
         return (
             "Stability follows from the encirclements of -1. It assumes that the plant has "
             f"{plant.unstable_poles} unstable pole(s) and {plant.integrators} integrator(s), that "
-            "the samples miss no turn about -1, that the plant keeps to its asymptote below "
-            "them, and that |L| < 1 above them."
+            "the samples show every resonance, that the plant keeps to its asymptote below them, "
+            "and that above them its gain goes on falling as over their last octave."
         )
     if not case.is_rational:
         return "Stability follows from the encirclements of -1, counted with the exact dead time."
