@@ -16,7 +16,7 @@ import numpy as np
 from robustctl.systems.characteristic import VectorFraction
 from robustctl.systems.divisors import substituted
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import form_at, positive_roots, shifted, stretched
+from robustctl.systems.real_roots import form_at, integers, positive_roots, shifted, stretched
 
 Point = tuple[int, int]
 """x as numerator and denominator, so that the top of the frequency axis is a point too."""
@@ -36,11 +36,7 @@ class Loop:
 
     def on_half_plane(self) -> tuple[np.ndarray, np.ndarray]:
         """N and D in integers; for a sampled loop, after the change z = (1 + s) / (1 - s)."""
-        common = math.lcm(*(c.denominator for c in self.numerator + self.denominator))
-        N, D = (
-            np.array([int(c * common) for c in p], dtype=object)
-            for p in (self.numerator, self.denominator)
-        )
+        N, D = integers(np.array([self.numerator, self.denominator], dtype=object))
         return (N, D) if self.dt is None else (_bilinear(N), _bilinear(D))
 
 

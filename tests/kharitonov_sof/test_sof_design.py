@@ -123,6 +123,7 @@ def test_report_gives_the_law_and_the_expanded_ranges():
         (WING, ["plant=1/(s+1)", "expansion=2"], "no intervals"),
         (WING, ["plant={num: [1], den: [[0, 1], 1, 1]}"], "order changes"),
         (WING, ["plant=s/(s+1)", "start=1"], "I - K D is singular"),
+        (WING, ["parameters={a: {range: [-1, 2]}}", "plant=1/(s+1/a)"], "a vanishes within"),
         (WING, ["plant=2"], "no dynamics"),
         (COMPANION, ["plant={tf: [[1/(s+a0), 1/s]]}"], "written as matrices"),
         (COMPANION, ["structure=pi"], "cannot hold them all"),

@@ -79,6 +79,10 @@ def _whole_family(problem: SofProblem, effort: Effort) -> Outcome[SofResult]:
         found = audit(family.model, controller, effort)
         if found.status is Status.OK:
             return replace(outcome, result=replace(outcome.result, family=found))
+        if found.status is Status.FAILED and (divisor := found.margin.vanishing_denominator):
+            raise ProblemError(
+                f"the denominator {divisor} vanishes within the ranges; narrow them", "plant"
+            )
         if found.witness is None or effort.spent():
             break
         point = {

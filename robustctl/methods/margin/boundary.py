@@ -98,6 +98,14 @@ def evaluated(forms: np.ndarray, place: Fraction) -> np.ndarray:
     return forms @ basis
 
 
+def size_at(coefficients: np.ndarray, point: complex) -> Fraction:
+    """|Re p| + |Im p| at `point`, exactly."""
+    x, y, real, imaginary = Fraction(point.real), Fraction(point.imag), Fraction(0), Fraction(0)
+    for coefficient in coefficients[::-1]:
+        real, imaginary = coefficient + x * real - y * imaginary, x * imaginary + y * real
+    return abs(real) + abs(imaginary)
+
+
 @cache
 def binomials(degree: int) -> np.ndarray:
     """The form of this degree that equals one everywhere."""

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from robustctl.methods.margin.boundary import size_at
 from robustctl.methods.margin.classical_check import check_classical
 from robustctl.methods.margin.distance import Margin
 from robustctl.methods.margin.nominal_loop import nominal_loop
@@ -194,11 +195,7 @@ def _on_boundary(
     def magnitude(coefficients: np.ndarray) -> Fraction:
         if math.isinf(place):
             return Fraction(abs(coefficients[-1]))
-        root = piece.argument(place)
-        x, y, real, imaginary = Fraction(root.real), Fraction(root.imag), Fraction(0), Fraction(0)
-        for coefficient in coefficients[::-1]:
-            real, imaginary = coefficient + x * real - y * imaginary, x * imaginary + y * real
-        return abs(real) + abs(imaginary)
+        return size_at(coefficients, piece.argument(place))
 
     terms = [family.parts[name] * value for name, value in point.items() if name in ball.scales]
     rows = integers(np.array([family.at(point), family.at(ball.centre), *terms]))

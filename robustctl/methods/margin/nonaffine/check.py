@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from robustctl.methods.margin.boundary import size_at
 from robustctl.methods.margin.nonaffine.cells import MAX_HALVINGS, Walk, cleared
 from robustctl.methods.margin.nonaffine.conditions import conditions
 from robustctl.methods.margin.nonaffine.cover import LEAF, Cover, Tree
@@ -124,12 +125,7 @@ def _has_root(family: Family, ball: Ball, point: Point, root: complex) -> bool:
     sizes = np.abs(coefficients) + np.abs(family.at(ball.centre))
     if cmath.isinf(root):
         return bool(abs(coefficients[-1]) <= RESIDUAL * sizes[-1])
-    x, y = Fraction(root.real), Fraction(root.imag)
-    real = imaginary = size = Fraction(0)
-    for coefficient, term in zip(coefficients[::-1], sizes[::-1], strict=True):
-        real, imaginary = coefficient + x * real - y * imaginary, x * imaginary + y * real
-        size = term + size * Fraction(abs(root))
-    return abs(real) + abs(imaginary) <= RESIDUAL * size
+    return size_at(coefficients, root) <= RESIDUAL * size_at(sizes, abs(root))
 
 
 def _written(polynomial: Polynomial) -> str:
