@@ -22,6 +22,7 @@ from robustctl.mu.scales import (
     repeated_slices,
     scale_directions,
 )
+from robustctl.mu.sensitivity import Spectrum
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.interconnect import lower_lft
@@ -35,6 +36,7 @@ LONGEST_SCALE_STEP = 1.0
 POLE_PENALTY = 10.0
 POLE_HEADROOM = 0.9  # the penalty begins at this share of the limit, to balance before it
 RUNAWAY = 1e4  # where gain is free, how far a closed-loop pole may go beyond the plant's fastest
+NEGLIGIBLE = 1e-5  # of the largest weight in the soft maximum
 WINDOW = 6  # steps over which progress is judged
 
 
@@ -147,52 +149,40 @@ class Descent:
         return (top + np.log(total) / self.p)[..., 0], terms / total
 
     def model(self, point: Point) -> LocalModel:
-        gradient, rows = self._sensitivities(point)
-        k = int(point.form.free.sum())
-        own, scale = rows[:, :k], rows[:, k:]
-        inner = scale @ scale.swapaxes(1, 2)
-        inner += SCALE_DAMPING * np.eye(scale.shape[1]) * np.minimum(1, inner + 1e-9)
-        coupling = scale @ own.swapaxes(1, 2)
-        solved = -np.linalg.solve(inner, np.concatenate([gradient[:, k:, None], coupling], axis=2))
-        offset, reply = solved[..., 0], solved[..., 1:]
-        reduced = gradient[:, :k] + np.einsum("fsk,fs->fk", coupling, offset)
+        """Only the frequencies and eigenvalues near the peak bear on the controller's step."""
+        whole = self._spectrum(point)
+        by_scales = whole.by_scales(self.directions, self.G_directions)
+        rows = whole.root(by_scales)
+        inner = rows @ rows.swapaxes(1, 2)
+        inner += SCALE_DAMPING * np.eye(rows.shape[1]) * np.minimum(1, inner + 1e-9)
+        offset: np.ndarray = -np.linalg.solve(inner, by_scales.gradient[..., None])[..., 0]
+
         weights = self._soft(point.local)[1]
-        mean = weights @ reduced
-        root = np.sqrt(weights)[:, None]
-        active = weights > 1e-12
-        projected = (own + reply.swapaxes(1, 2) @ scale)[active] * root[active, :, None]
+        matters = weights[:, None] * whole.weights
+        matters = matters >= NEGLIGIBLE * matters.max()
+        active, kept = np.flatnonzero(matters[:, -1]), int(matters.sum(axis=1).max())
+        near, weights = whole.part(active), weights[active]
+        by_entries = near.by_entries(point.L[active], point.R[active], point.form.free, kept)
+        own, scale = near.root(by_entries), near.root(by_scales.part(active, kept))
+        coupling = scale @ own.swapaxes(1, 2)
+        reply = np.zeros((*offset.shape, own.shape[1]))
+        reply[active] = -np.linalg.solve(inner[active], coupling)
+
+        reduced = by_entries.gradient + np.einsum("fsk,fs->fk", coupling, offset[active])
+        mean, root = weights @ reduced, np.sqrt(weights)[:, None]
+        projected = (own + reply[active].swapaxes(1, 2) @ scale) * root[:, :, None]
         spread = np.sqrt(self.p) * root * (reduced - mean)
         residuals, slopes = self._pole_residuals(point.form)
-        J = np.vstack([projected.swapaxes(1, 2).reshape(-1, k), spread, np.sqrt(2) * slopes])
+        J = np.vstack(
+            [projected.swapaxes(1, 2).reshape(-1, len(mean)), spread, np.sqrt(2) * slopes]
+        )
         return LocalModel(mean + 2 * residuals @ slopes, J.T @ J, offset, reply)
 
-    def _sensitivities(self, point: Point) -> tuple[RealArray, RealArray]:
-        """Each frequency's gradient in the controller, D and G, and a root of its Hessian."""
+    def _spectrum(self, point: Point) -> Spectrum:
         N, G = point.N, point.scales.G
         values, V = np.linalg.eigh(point.scales.form(N))
-        weights = self._soft(values)[1]
-        i, j = np.nonzero(point.form.free)
-        NV, X = N @ V, self.directions
-        by_controller = point.L.swapaxes(1, 2)[:, i, :, None] * (point.R @ V)[:, j, None, :]
-        by_D = (X.left @ NV[:, None] - N[:, None] @ X.right @ V[:, None]) / 2
-        dNV = np.concatenate([by_controller, by_D], axis=1)
-        Y = NV if G is None else NV - 1j * adjoint(G) @ V
-        half = np.einsum("fri,fkrj->fkij", Y.conj(), dNV, optimize=True)
-        by_G = 1j * adjoint(V)[:, None] @ self.G_directions @ NV[:, None]
-        change = np.concatenate([half, by_G], axis=1)
-        change = change + adjoint(change)
-        gradient = np.einsum("fkii,fi->fk", change, weights).real
-        change -= gradient[:, :, None, None] * np.eye(V.shape[1])
-
-        gaps = values[:, :, None] - values[:, None]
-        close = self.p * np.abs(gaps) < 1e-6
-        quotient = (weights[:, :, None] - weights[:, None]) / np.where(close, 1, gaps)
-        curvature = np.abs(np.where(close, self.p * weights[:, None], quotient))
-        dNV = np.pad(
-            dNV * np.sqrt(2 * weights)[:, None, None], [(0, 0), (0, by_G.shape[1]), (0, 0), (0, 0)]
-        )
-        rows = np.concatenate([change * np.sqrt(curvature)[:, None], dNV], axis=2)
-        return gradient, np.ascontiguousarray(rows).reshape(*gradient.shape, -1).view(float)
+        Y = (N if G is None else N - 1j * adjoint(G)) @ V
+        return Spectrum(N, V, Y, values, self._soft(values)[1], self.p)
 
     def _pole_residuals(self, form: Form) -> tuple[RealArray, RealArray]:
         """For each pole beyond the limit, a multiple of log(|pole| / limit), and its gradient."""

@@ -97,7 +97,7 @@ def test_the_gradient_matches_finite_differences(plant):
     sampled = SampledLoop(problem.loop, np.geomspace(0.01, 100, 9))
     descent = Descent(sampled, Form.of(problem.controller.positive), 20.0, np.inf)
     point, step = descent.point, 1e-6
-    gradients = descent._sensitivities(point)[0]
+    gradients = descent._spectrum(point).by_entries(point.L, point.R, point.form.free, 1).gradient
     for k, direction in enumerate(np.eye(point.form.free.sum())):
         up, down = (
             descent._at(point.form.moved(h * direction), [point.scales]) for h in (step, -step)
