@@ -74,6 +74,9 @@ METHODS = {
             ("order", "mu.upper"),
         ),
         Method(
+            "musyn", "A low-order robust controller from the loop alone.", ("order", "mu.upper")
+        ),
+        Method(
             "mu", "Stability and performance of a loop under structured uncertainty.", ("mu.upper",)
         ),
         Method(

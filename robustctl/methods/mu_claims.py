@@ -80,3 +80,18 @@ def mu_curve(loop: Loop, K: StateSpace, peak: float, omega: RealArray | None = N
         omega = np.union1d(frequency_grid(M), [peak] if 0 < peak < np.inf else [])
     bound = upper_bound(M.response(omega), loop.structure, tolerance=CURVE_TOLERANCE)
     return MuCurve(omega, bound.values)
+
+
+def mu_columns(loop: Loop, K: StateSpace, peak: float) -> dict[str, RealArray]:
+    """The upper bound over frequency, and its two parts if the loop has both."""
+    whole, M = mu_curve(loop, K, peak), loop.closed(K)
+    columns = {"omega_rad_s": whole.omega, "mu": whole.upper}
+    stability, performance = loop.uncertainty_part(M), loop.performance_part(M)
+    if stability and performance:
+        for name, (part, structure) in (
+            ("robust_stability", stability),
+            ("nominal_performance", performance),
+        ):
+            responses = part.response(whole.omega)
+            columns[name] = upper_bound(responses, structure, tolerance=CURVE_TOLERANCE).values
+    return columns

@@ -34,16 +34,20 @@ class Optimisation:
     def target(self) -> float | None:
         return self.search.mu_max / PROOF_ROOM if self.search.mu_max else None
 
-    def lowest(self, full_order: int, attainable: bool) -> Design | None:
+    def lowest(self, full_order: int, settled: float) -> Design | None:
         """The lowest order that meets mu_max, or else the least mu found.
 
-        Unless mu_max is known to be `attainable`, the climb ends where mu levels off.
+        The climb also ends where mu levels off, if that is below `settled`.
         """
-        order = self._climb(full_order, attainable)
+        order = self._climb(full_order, settled)
         while order is not None and self._meets(order - 1, self._stepped_down(order), self.target):
             order -= 1
         if order is not None:
             self._improve(order, [self.best[order]], None)
+        else:
+            # An order that no start could stabilise may yet be reached from the one above.
+            for below in reversed(range(min(self.best, default=0))):
+                self._improve(below, self._stepped_down(below + 1), None, QUICK_ROUNDS)
         found = [self.best[order] for order in sorted(self.best)]
         if self.search.mu_max and (design := self.search.first_to_qualify(found)):
             return design
@@ -59,7 +63,7 @@ class Optimisation:
         self._improve(order, [*self._starts(order), *self._stepped_down(order + 1)], None)
         return self.search.best_of(c for n, c in self.best.items() if n <= order)
 
-    def _climb(self, full_order: int, attainable: bool) -> int | None:
+    def _climb(self, full_order: int, settled: float) -> int | None:
         """The first order to meet the target."""
         history, least = [], min(reducer.least_order for reducer in self.search.reducers)
         for order in range(least, full_order + 1):
@@ -73,7 +77,7 @@ class Optimisation:
                 history.append(min((c.peak for c in self.best.values()), default=inf))
             if self._meets(order, [], None):
                 return order
-            if not attainable and len(history) > 4 and history[-1] > LEVELLED * history[-3]:
+            if len(history) > 4 and settled > history[-1] > LEVELLED * history[-3]:
                 break
         return None
 
@@ -88,7 +92,7 @@ class Optimisation:
         if order not in self.best or self.search.out_of_time():
             return []
         with suppress(NumericalError):
-            reducers = all_reducers(self.search.loop, self.best[order].K)
+            reducers = all_reducers(self.search.guide, self.best[order].K)
             return _distinct(self.search.screened(order - 1, reducers))
         return []
 
@@ -98,7 +102,7 @@ class Optimisation:
         if not lower:
             return []
         K = min(lower, key=lambda candidate: candidate.peak).K
-        if (found := estimate(self.search.loop, K)) is None:
+        if (found := estimate(self.search.guide, K)) is None:
             return []
         rng, extra = np.random.default_rng([self.search.effort.seed, order]), order - K.order
         high = found.omega[1:-1][found.bound.values[1:-1] >= 0.98 * found.bound.values[1:-1].max()]
@@ -113,7 +117,7 @@ class Optimisation:
     def _pole_limit(self, K: StateSpace) -> float:
         if K.dt is not None:
             return inf
-        drift = POLE_DRIFT * (fastest_pole(self.search.loop.plant) or inf)
+        drift = POLE_DRIFT * (fastest_pole(self.search.guide.plant) or inf)
         return self.search.max_pole or max(drift, 2 * fastest_pole(K))
 
     def _improve(
@@ -127,7 +131,7 @@ class Optimisation:
                 break
             search.effort.progress(f"optimising order {order}; best mu so far {reached:.4g}")
             aim = Aim(target, self._pole_limit(start.K), rounds, search.out_of_time)
-            tuned = tune(search.loop, start.K, aim)
+            tuned = tune(search.guide, start.K, aim)
             earlier = search.trials.get((order, OPTIMISED))
             search.record(order, OPTIMISED, min(tuned.peak, (earlier and earlier.mu) or inf))
             self._keep(order, [Candidate(tuned.K, OPTIMISED, tuned.peak)])

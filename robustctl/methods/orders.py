@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from robustctl.mu.loop import Loop
 from robustctl.mu.reducers import Reducer
 from robustctl.mu.sampling import estimate
 from robustctl.mu.tuning import fastest_pole
+from robustctl.systems.interconnect import Controller
 from robustctl.systems.statespace import StateSpace
 
 
@@ -51,6 +53,9 @@ class Design:
     def upper(self) -> float:
         return self.mu.upper if self.mu else inf
 
+    def controller(self, sign: Literal["negative", "positive"]) -> Controller:
+        return Controller(self.K if sign == "positive" else -self.K, sign)
+
 
 def proven_design(
     loop: Loop, K: StateSpace, method: str, mu_max: float | None, effort: Effort
@@ -63,9 +68,13 @@ def proven_design(
 
 @dataclass
 class Search:
-    """Keeps a record of every trial, and of whether time ran out."""
+    """Keeps a record of every trial, and of whether time ran out.
+
+    Candidates are screened and optimised on `guide`, whose mu is no lower than that of `loop`.
+    """
 
     loop: Loop
+    guide: Loop
     reducers: Sequence[Reducer]
     mu_max: float | None
     max_pole: float | None
@@ -122,7 +131,7 @@ class Search:
             with suppress(ProblemError):
                 try:
                     K = reducer.to_order(order)
-                    peak = found.peak if (found := estimate(self.loop, K)) else inf
+                    peak = found.peak if (found := estimate(self.guide, K)) else inf
                     candidates.append(Candidate(K, reducer.name, peak))
                 except (NumericalError, np.linalg.LinAlgError):
                     peak = None
@@ -135,6 +144,17 @@ class Search:
 
     def table(self) -> tuple[Trial, ...]:
         return tuple(sorted(self.trials.values(), key=lambda trial: trial.order))
+
+    def cautions(self) -> tuple[str, ...]:
+        notes = [
+            "The search was stopped early; more time may find a better one."
+        ] * self.interrupted
+        if skipped := sorted({trial.order for trial in self.trials.values() if trial.mu is None}):
+            orders = ", ".join(map(str, skipped))
+            notes.append(
+                f"The arithmetic gave up on a candidate of order {orders}; it may qualify."
+            )
+        return tuple(notes)
 
     def _proven(self, candidate: Candidate) -> Design | None:
         K, method = candidate.K, candidate.method

@@ -13,6 +13,7 @@ from robustctl.mu.real_witness import Response, worst_mixed_perturbation
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray
 from robustctl.systems.grid import highest_frequency
+from robustctl.systems.maxima import local_maxima
 from robustctl.systems.statespace import StateSpace
 
 LOOSE = 0.99  # a lower bound below this share of the upper one is worth another frequency
@@ -29,10 +30,8 @@ def proven_peak(
 ) -> MuBracket:
     """Bounds for the whole axis, the upper one sharpened to clear `threshold` if it can."""
     peak = peak_bound(system, structure, threshold, hurried=hurried)
-    padded = np.pad(peak.values, 1)
-    summits = np.flatnonzero((peak.values >= padded[:-2]) & (peak.values >= padded[2:]))
     found = []
-    for k in sorted(summits, key=lambda k: -peak.values[k])[:PEAKS_TRIED]:
+    for k in local_maxima(peak.values)[:PEAKS_TRIED]:
         start, top = float(peak.omega[k]), highest_frequency(system.dt)
         found.append(
             _bracket(lambda w: system.response(w)[0], start, top, structure, peak.certificate)

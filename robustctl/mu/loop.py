@@ -60,16 +60,27 @@ class Loop:
         """Nominal internal stability under u = K y."""
         return loop_is_stable(self.plant, K)
 
-    def instability_hint(self, controller: Controller) -> str | None:
-        """The likely cause and its remedy, for a controller that does not stabilise the loop."""
+    def fixed_modes(self) -> list[complex]:
+        """The unstable or marginal poles that no controller can move."""
         P = self.plant
         B, C = P.B[:, -self.controls :], P.C[-self.measurements :]
-        for pole in (*unreachable_modes(P.A, B, P.dt), *unreachable_modes(P.A.T, C.T, P.dt)):
+        return [
+            *map(complex, (*unreachable_modes(P.A, B, P.dt), *unreachable_modes(P.A.T, C.T, P.dt)))
+        ]
+
+    def fixed_mode_hint(self) -> str | None:
+        for pole in self.fixed_modes():
+            place = pole if pole.imag else pole.real + 0.0
             return (
-                f"No controller can move the pole at {pole if pole.imag else pole.real:.4g}, which "
-                "the controls do not reach or the measurements do not see; if it belongs to a "
-                "weight, make that weight stable."
+                f"Feedback cannot move the pole at {place:.4g}, which the controls do not reach or "
+                "the measurements do not see; if it belongs to a weight, make that weight stable."
             )
+        return None
+
+    def instability_hint(self, controller: Controller) -> str | None:
+        """The likely cause and its remedy, for a controller that does not stabilise the loop."""
+        if hint := self.fixed_mode_hint():
+            return hint
         try:
             if not self.is_stabilised_by(-controller.positive):
                 return None

@@ -17,6 +17,7 @@ from robustctl.mu.loop import Loop
 from robustctl.mu.sampling import Estimate, SampledLoop, estimate, loop_grid
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.interconnect import lower_lft
+from robustctl.systems.maxima import local_maxima
 from robustctl.systems.stability import boundary_excess
 from robustctl.systems.statespace import StateSpace
 
@@ -95,9 +96,7 @@ def _round(loop: Loop, form: Form, extra: RealArray, p: float, aim: Aim) -> Form
 
 def _summits(found: Estimate) -> RealArray:
     """The frequencies of the highest local maxima."""
-    values = np.pad(found.bound.values, 1)
-    summit = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-    return found.omega[summit[np.argsort(-values[1:-1][summit])[:8]]]
+    return found.omega[local_maxima(found.bound.values)[:8]]
 
 
 def _abscissa(loop: Loop, K: StateSpace) -> float:

@@ -8,8 +8,11 @@ from robustctl.methods.orders import Trial
 from robustctl.methods.outcome import Status
 from robustctl.mu.bracket import MuBracket
 from robustctl.mu.loop import Loop
+from robustctl.mu.tuning import fastest_pole
 from robustctl.report.content import Section, Table
 from robustctl.report.formats import at_least, at_most, number
+from robustctl.systems.interconnect import Controller
+from robustctl.systems.stability import poles
 
 _MOST_ORDERS_SHOWN = 12
 
@@ -18,6 +21,19 @@ def peak_text(mu: MuBracket | None) -> str:
     if mu is None:
         return "none: the nominal loop is unstable"
     return f"{at_least(mu.lower)} to {at_most(mu.upper)}, at {mu.frequency:.4g} rad/s"
+
+
+def pole_figures(loop: Loop, controller: Controller) -> list[tuple[str, str]]:
+    """mu sees neither a controller too fast to build nor a plant's pole nearly cancelled."""
+    K, found = controller.system, poles(loop.closed(controller.positive).A)
+    figures = []
+    if K.order and K.dt is None:
+        figures.append(("fastest pole", f"{number(fastest_pole(K))} rad/s"))
+    if found.size and K.dt is None:
+        figures.append(
+            ("slowest closed-loop decay", f"{number(-found.real.max())} 1/s (weights included)")
+        )
+    return figures
 
 
 def trials_table(trials: Sequence[Trial]) -> Table:

@@ -3,10 +3,15 @@
 from robustctl.methods.reduce.curves import curves
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.result import ReduceResult
-from robustctl.mu.tuning import fastest_pole
 from robustctl.report.content import Section, Table
 from robustctl.report.formats import controller_section, number
-from robustctl.report.mu_sections import guarantee_section, peak_text, trials_section, trials_table
+from robustctl.report.mu_sections import (
+    guarantee_section,
+    peak_text,
+    pole_figures,
+    trials_section,
+    trials_table,
+)
 
 
 def describe(problem: ReduceProblem, result: ReduceResult) -> list[Section]:
@@ -23,8 +28,7 @@ def _figures(problem: ReduceProblem, result: ReduceResult) -> Section:
         ("peak mu, original", peak_text(result.full_mu)),
         ("mu_max", number(problem.mu_max)),
     ]
-    if result.order and result.controller.system.dt is None:
-        figures.append(("fastest pole", f"{number(fastest_pole(result.controller.system))} rad/s"))
+    figures += pole_figures(problem.loop, result.controller) if result.mu else []
     if result.kept_order:
         figures.append(("unstable or marginal states", f"{result.kept_order} in the original"))
     if result.bound_order is not None:

@@ -67,6 +67,11 @@ class LoopSpec(ProblemSpec):
     generalized_plant: GeneralisedPlantSpec | None = None
     blocks: list[BlockSpec] | None = None
 
+    @property
+    def usual_feedback(self) -> Literal["negative", "positive"]:
+        """u = -K y round a plant, and u = K y round a generalised one."""
+        return "negative" if self.plant else "positive"
+
     def loop(self, scope: Scope) -> Loop:
         if self.generalized_plant is not None:
             return self._generalised_loop(self.generalized_plant, scope)
@@ -95,9 +100,8 @@ class LoopSpec(ProblemSpec):
         return weighted_loop(plant, uncertainty, weights)
 
     def controller_for(self, loop: Loop, written: ControllerSpec, scope: Scope) -> Controller:
-        """Unless it states its sign, u = -K y round a plant and u = K y round a generalised one."""
         _require_certain(written.build(scope, "controller", dt=loop.plant.dt), "controller")
-        return written.fixed(scope, loop.plant.dt, "negative" if self.plant else "positive")
+        return written.fixed(scope, loop.plant.dt, self.usual_feedback)
 
     def _generalised_loop(self, written: GeneralisedPlantSpec, scope: Scope) -> Loop:
         for key in ("plant", "uncertainty", "weights"):

@@ -136,7 +136,7 @@ def test_a_generalised_plant_closes_in_positive_feedback():
     assert wrong["status"] == "failed"
     assert "'feedback: negative'" in wrong["message"]
     hidden = solve("reduce", problem, "generalized_plant.B=[[1, 0]]")
-    assert "No controller can move the pole at 1," in hidden["message"]
+    assert "cannot move the pole at 1," in hidden["message"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,6 @@ from robustctl.methods.reduce.result import ORIGINAL, ReduceResult
 from robustctl.methods.reduce.verdict import cautions, unstable_original, verdict
 from robustctl.mu.reducers import all_reducers, plain_reducers
 from robustctl.systems.balancing import Balanced, balance
-from robustctl.systems.interconnect import Controller
 
 
 def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
@@ -42,16 +41,15 @@ def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
         result = _with_bound_order(problem, result, balanced, original.mu.frequency, effort)
     bounded = problem.strategy == "bound"
     reducers = plain_reducers(balanced)[:1] if bounded else all_reducers(problem.loop, K)
-    search = Search(problem.loop, reducers, problem.mu_max, problem.max_pole, effort)
+    search = Search(problem.loop, problem.loop, reducers, problem.mu_max, problem.max_pole, effort)
     design = _reduced(problem, search, original, balanced, result.bound_order)
     if design is not None:
-        sign = problem.controller.feedback
-        controller = Controller(design.K if sign == "positive" else -design.K, sign)
+        controller = design.controller(problem.controller.feedback)
         result = replace(
             result, controller=controller, method=design.method, order=design.K.order, mu=design.mu
         )
     result = replace(result, trials=search.table())
-    notes = cautions(problem, result, search.interrupted)
+    notes = search.cautions() + cautions(problem, result)
     if design is None and search.out_of_time():
         message = "Stopped before a lower order was found; the original controller is returned."
         return Outcome(Status.INCONCLUSIVE, message, result, notes)
@@ -87,7 +85,9 @@ def _reduced(
         last = min(balanced.minimal_order + 1, problem.full_order)
         return None if first is None else search.lowest(range(first, last))
     stands = original.upper <= problem.mu_max and search.allows(original.K)
-    design = Optimisation(search).lowest(problem.full_order - stands, attainable=stands)
+    design = Optimisation(search).lowest(
+        problem.full_order - stands, 0.0 if stands else float("inf")
+    )
     to_beat = max(original.upper, problem.mu_max) if search.allows(original.K) else float("inf")
     return design if design and design.mu and design.upper <= to_beat else None
 

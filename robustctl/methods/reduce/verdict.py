@@ -32,11 +32,7 @@ def verdict(problem: ReduceProblem, result: ReduceResult) -> str:
     return f"{reason}, so the original {result.full_order}-state controller is returned: {finding}."
 
 
-def cautions(problem: ReduceProblem, result: ReduceResult, stopped: bool) -> tuple[str, ...]:
-    notes = ["The search was stopped early; more time may find a better one."] if stopped else []
+def cautions(problem: ReduceProblem, result: ReduceResult) -> tuple[str, ...]:
     if result.method != ORIGINAL and status_of(result.full_mu, problem.mu_max) is not Status.OK:
-        notes.append(f"With the original controller {claim(result.full_mu, problem.mu_max)}.")
-    if skipped := sorted({trial.order for trial in result.trials if trial.mu is None}):
-        orders = ", ".join(map(str, skipped))
-        notes.append(f"The arithmetic gave up on a candidate of order {orders}; it may qualify.")
-    return tuple(notes)
+        return (f"With the original controller {claim(result.full_mu, problem.mu_max)}.",)
+    return ()

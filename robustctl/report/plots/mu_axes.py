@@ -26,6 +26,12 @@ def mu_plot(omega: RealArray, curves: Mapping[str, RealArray], limit: float | No
     return Plot("mu", draw)
 
 
+def columns_plots(columns: Mapping[str, RealArray], limit: float | None) -> list[Plot]:
+    """From a table whose first column is the frequency."""
+    curves = {name.replace("_", " "): values for name, values in list(columns.items())[1:]}
+    return [mu_plot(columns["omega_rad_s"], curves, limit)] if curves else []
+
+
 def orders_plots(trials: Sequence[Trial], limit: float | None) -> list[Plot]:
     stable = [(t.method, t.order, t.mu) for t in trials if t.mu and t.mu < inf]
 

@@ -1,0 +1,100 @@
+"""A start by D-K iteration, then the search over orders that `reduce` makes."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from robustctl.errors import NumericalError
+from robustctl.methods.mu_claims import claim, status_of
+from robustctl.methods.musyn.assumptions import Defect
+from robustctl.methods.musyn.iteration import iterate
+from robustctl.methods.musyn.obstacles import mu_floor
+from robustctl.methods.musyn.problem import MusynProblem
+from robustctl.methods.musyn.result import MusynResult
+from robustctl.methods.optimisation import Optimisation
+from robustctl.methods.orders import Candidate, Design, Search
+from robustctl.methods.outcome import Effort, Outcome, Status
+from robustctl.mu.reducers import all_reducers
+
+NEAR_START = 1.01  # the climb may level off only once it is this near the start's mu
+WORTH_STATES = 0.995  # the start is preferred to a smaller controller only below this share of it
+
+
+def solve(problem: MusynProblem, effort: Effort) -> Outcome[MusynResult]:
+    loop = problem.loop
+    result = MusynResult(mu_floor(loop))
+    if modes := loop.fixed_modes():
+        message = f"No controller stabilises this loop. {loop.fixed_mode_hint()}"
+        return Outcome(Status.FAILED, message, replace(result, fixed_mode=modes[0]))
+    start = iterate(loop, problem.max_pole, effort)
+    notes = tuple(defect.value for defect in Defect if defect in start.defects)
+    if start.best is None:
+        message = (
+            "H-infinity synthesis found no stabilising controller, which proves nothing. A mode "
+            "may be barely reached or seen, or the signals may differ in size by many decades."
+        )
+        return Outcome(Status.INCONCLUSIVE, message, result, notes)
+    search = Search(loop, start.guide, [], problem.mu_max, problem.max_pole, effort)
+    search.record(start.best.K.order, start.best.method, start.best.peak)
+    with suppress(NumericalError, np.linalg.LinAlgError):
+        search.reducers = all_reducers(start.guide, start.best.K)
+    design = _designed(problem, search, start.best)
+    result = replace(result, iterations=start.iterations, trials=search.table())
+    notes += search.cautions()
+    if design is None or design.mu is None:
+        return Outcome(Status.INCONCLUSIVE, _nothing_found(problem, start.best), result, notes)
+    result = replace(
+        result,
+        controller=design.controller(problem.feedback),
+        method=design.method,
+        order=design.K.order,
+        mu=design.mu,
+    )
+    return Outcome(*_verdict(problem, result, search.interrupted), result, notes)
+
+
+def _designed(problem: MusynProblem, search: Search, start: Candidate) -> Design | None:
+    full_order, smaller = start.K.order, None
+    if problem.order is not None and search.reducers:
+        smaller = Optimisation(search).at(min(problem.order, full_order), full_order)
+    elif search.reducers:
+        attainable = start.peak <= (problem.mu_max or 0) and search.allows(start.K)
+        settled = NEAR_START * start.peak if search.allows(start.K) else np.inf
+        smaller = Optimisation(search).lowest(full_order, 0.0 if attainable else settled)
+    if problem.order is not None and problem.order < full_order:
+        return smaller
+    if smaller and problem.order is None and smaller.upper <= (problem.mu_max or 0):
+        return smaller
+    qualifies = start.peak <= (problem.mu_max or 0) < (smaller.upper if smaller else np.inf)
+    if smaller and start.peak >= WORTH_STATES * smaller.upper and not qualifies:
+        return smaller
+    designs = [design for design in (smaller, search.best_of([start])) if design]
+    return min(designs, key=lambda design: design.upper, default=None)
+
+
+def _nothing_found(problem: MusynProblem, start: Candidate) -> str:
+    limits = [f" with at most {problem.order} state(s)"] * (problem.order is not None)
+    limits += [" within max_pole"] * (problem.max_pole is not None)
+    return (
+        f"No controller{''.join(limits)} was found and proven stable, though one may exist. "
+        f"{start.method} gave {start.K.order} states and a mu of about {start.peak:.4g}."
+    )
+
+
+def _verdict(problem: MusynProblem, result: MusynResult, stopped: bool) -> tuple[Status, str]:
+    status = status_of(result.mu, problem.mu_max)
+    finding = f"With {result.order} state(s), {claim(result.mu, problem.mu_max)}."
+    if status is not Status.FAILED:
+        return status, finding
+    if result.floor > (problem.mu_max or np.inf):
+        return status, (
+            f"No controller can meet mu_max: the weights alone keep mu at {result.floor:.6g} or "
+            f"more, through their gain at infinity. {finding}"
+        )
+    if problem.order is None or stopped:
+        return Status.INCONCLUSIVE, (
+            f"Nothing was found to meet mu_max, though the search is local. {finding} "
+            "Relax the weights near that frequency."
+        )
+    return status, f"{finding} This is the best found; try a higher order, or relax the weights."

@@ -1,0 +1,21 @@
+"""The keys of a `musyn` problem."""
+
+from robustctl.errors import under
+from robustctl.methods.musyn.problem import MusynProblem
+from robustctl.spec.loop import LoopSpec
+from robustctl.spec.schema import Count, Positive
+from robustctl.spec.scope import Scope
+from robustctl.systems.discretise import undiscretised
+
+
+class Schema(LoopSpec):
+    order: Count | None = None
+    mu_max: Positive | None = None
+    max_pole: Positive | None = None
+
+    def build(self, scope: Scope) -> MusynProblem:
+        loop = self.loop(scope)
+        if loop.plant.dt:
+            with under("plant" if self.plant else "generalized_plant"):
+                undiscretised(loop.plant)
+        return MusynProblem(loop, self.usual_feedback, self.order, self.mu_max, self.max_pole)
