@@ -60,3 +60,10 @@ def test_constraints_that_meet_far_from_the_free_optimum():
         "limits": {"S": 2, "KS": 69},
     }
     assert solved("loopshape", keys)["peaks"]["KS"] == pytest.approx(69, rel=1e-4)
+
+
+def test_a_start_cut_to_its_bounds_keeps_some_gain():
+    # Kp / (s + 1)^3 has a gain margin of 8 / Kp.
+    keys = {"plant": "1/(s+1)^3", "structure": {"basis": [1], "bounds": [[0, None]]}}
+    result = solved("loopshape", keys | {"margins": {"gain": 4}})
+    assert result["parameters"] == pytest.approx([2], rel=0.02)

@@ -94,7 +94,8 @@ class Iteration:
         T = compress(changes / np.sqrt(len(changes)), np.zeros(len(changes), dtype=complex)).T
         constraints = self._constraints(x)
         if not here.excess and self.problem.objective == "integral-gain":
-            ascent = T.T @ self.problem.basis.steady * np.sign(self.problem.basis.steady @ x)
+            steady = self.problem.basis.steady
+            ascent = T.T @ steady * (np.sign(steady @ x) or 1.0)
             far = x + STRIDE * T @ ascent / np.linalg.norm(ascent)
             return minimise(Fit(far, T), constraints, self.effort).x
 

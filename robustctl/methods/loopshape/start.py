@@ -46,9 +46,12 @@ def starts(
         (crossover, x * rng.choice([-1, 1, 1, 1], len(x)) * np.exp(rng.normal(size=len(x))))
         for crossover, x in (guesses[k] for k in rng.integers(len(guesses), size=RANDOM_TRIES))
     ]
+    any_gain_will_do = not problem.basis.steady.any()
     for batch in (guesses, [(crossover, TIMID * x) for crossover, x in guesses[::TIMID_EVERY]]):
         allowed = [(c, np.clip(x, problem.basis.lower, problem.basis.upper)) for c, x in batch]
-        yield _stabilising(problem, data, allowed, effort)
+        # A guess of the wrong sign, cut to its bounds, has no gain left to raise.
+        lively = [(c, x) for c, x in allowed if x @ problem.basis.steady or any_gain_will_do]
+        yield _stabilising(problem, data, lively, effort)
 
 
 def _stabilising(

@@ -15,8 +15,8 @@ from robustctl.systems.statespace import StateSpace
 
 BOLDER = 1.15
 UNBOUNDED = (
-    "These demands do not limit the gain, so there is no best design: the model has too little "
-    "lag at high frequency. Add a limit on KS, or the plant's dead time or fast poles."
+    "The gain grew until the crossover was far beyond the grid, so the demands seem not to limit "
+    "it. Add a limit on KS, or the plant's dead time or fast poles."
 )
 
 
