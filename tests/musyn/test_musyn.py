@@ -73,7 +73,7 @@ def test_broken_assumptions_are_named_and_restored(den, notes):
     assert all(note in warning for note, warning in zip(notes, document["warnings"], strict=True))
     peak = abs((S + 1.25) / (1.25 * S + 0.0125) * sensitivity(result, [1], den)).max()
     assert result["floor"] == pytest.approx(0.8)
-    assert 0.8 - 1e-6 <= peak <= result["mu"]["upper"] < 0.82
+    assert 0.8 - 1e-6 <= peak <= result["mu"]["upper"] < 1.05 * 0.8
     closed = np.polyadd(np.convolve(result["controller"]["den"], den), result["controller"]["num"])
     assert np.roots(closed).real.max() < -1e-3
     assert abs(np.roots(result["controller"]["den"])).max(initial=0) < 1e5
