@@ -6,8 +6,9 @@ import numpy as np
 
 from robustctl.errors import ProblemError
 from robustctl.methods.outcome import Check, Status
-from robustctl.mu.bracket import MuBracket, bracket_fault
+from robustctl.mu.bracket import MuBracket
 from robustctl.mu.loop import Loop
+from robustctl.mu.rounding import loop_bracket_fault
 from robustctl.mu.tuning import fastest_pole
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import RealArray
@@ -47,7 +48,7 @@ def loop_check(name: str, loop: Loop, controller: Controller, mu: MuBracket | No
     stable = loop.is_stabilised_by(K)
     if mu is None or not stable:
         return Check(name, mu is None and not stable, "stable" if stable else "not stable")
-    fault = bracket_fault(loop.closed(K), loop.structure, mu)
+    fault = loop_bracket_fault(loop, K, mu)
     return Check.of(name, fault, "stable, and both bounds on mu hold")
 
 
@@ -84,14 +85,10 @@ def mu_curve(loop: Loop, K: StateSpace, peak: float, omega: RealArray | None = N
 
 def mu_columns(loop: Loop, K: StateSpace, peak: float) -> dict[str, RealArray]:
     """The upper bound over frequency, and its two parts if the loop has both."""
-    whole, M = mu_curve(loop, K, peak), loop.closed(K)
+    whole = mu_curve(loop, K, peak)
     columns = {"omega_rad_s": whole.omega, "mu": whole.upper}
-    stability, performance = loop.uncertainty_part(M), loop.performance_part(M)
+    stability, performance = loop.uncertainty_part(), loop.performance_part()
     if stability and performance:
-        for name, (part, structure) in (
-            ("robust_stability", stability),
-            ("nominal_performance", performance),
-        ):
-            responses = part.response(whole.omega)
-            columns[name] = upper_bound(responses, structure, tolerance=CURVE_TOLERANCE).values
+        for name, part in (("robust_stability", stability), ("nominal_performance", performance)):
+            columns[name] = mu_curve(part, K, peak, whole.omega).upper
     return columns

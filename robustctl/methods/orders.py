@@ -10,7 +10,7 @@ import numpy as np
 
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.methods.outcome import Effort
-from robustctl.mu.analysis import proven_peak
+from robustctl.mu.analysis import proven_mu
 from robustctl.mu.bracket import MuBracket
 from robustctl.mu.loop import Loop
 from robustctl.mu.reducers import Reducer
@@ -63,7 +63,7 @@ def proven_design(
     effort.progress(f"proving mu for the {K.order}-state controller ({method})")
     if not loop.is_stabilised_by(K):
         return Design(K, method, None)
-    return Design(K, method, proven_peak(loop.closed(K), loop.structure, mu_max, effort.spent))
+    return Design(K, method, proven_mu(loop, K, mu_max, effort.spent))
 
 
 @dataclass

@@ -7,9 +7,11 @@ import numpy as np
 from robustctl.mu.blocks import Structure
 from robustctl.mu.bracket import MuBracket, witnessed_bound
 from robustctl.mu.certificate import PeakCertificate, ScaledInterval
+from robustctl.mu.loop import Loop
 from robustctl.mu.lower import worst_perturbation
 from robustctl.mu.peak import peak_bound
 from robustctl.mu.real_witness import Response, worst_mixed_perturbation
+from robustctl.mu.rounding import widened
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray
 from robustctl.systems.grid import highest_frequency
@@ -20,6 +22,14 @@ LOOSE = 0.99  # a lower bound below this share of the upper one is worth another
 PEAKS_TRIED = 3
 MATRIX_TOLERANCE = 1e-7
 ROUNDING = 1e-9
+
+
+def proven_mu(
+    loop: Loop, K: StateSpace, threshold: float | None, hurried: Callable[[], bool]
+) -> MuBracket:
+    """For a loop that u = K y stabilises, with the rounding of closing it counted."""
+    M = loop.closed(K)
+    return widened(loop, K, M, proven_peak(M, loop.structure, threshold, hurried))
 
 
 def proven_peak(

@@ -47,22 +47,27 @@ def witnessed_bound(M: ComplexArray, Delta: ComplexArray, structure: Structure) 
     return abs(critical_eigenvalue(M, Delta, structure)) / float(np.linalg.norm(Delta, 2))
 
 
-def bracket_fault(system: StateSpace, structure: Structure, mu: MuBracket) -> str | None:
-    """Why the bracket is not proven for this stable system, or None if it is."""
+def bracket_fault(
+    system: StateSpace, structure: Structure, mu: MuBracket, slack: float = 0.0
+) -> str | None:
+    """Why the bracket is not proven for this stable system, or None if it is.
+
+    The lower bound may be stated up to `slack` below what its perturbation gives.
+    """
     if mu.upper != mu.certificate.level:
         return f"the certificate is for the level {mu.certificate.level:.9g}"
     if fault := certificate_fault(system, structure, mu.certificate):
         return fault
     Delta = mu.perturbation
-    if not _is_structured(Delta, structure):
+    if not is_structured(Delta, structure):
         return "the perturbation does not have the structure of the blocks"
     lower = witnessed_bound(system.response(mu.frequency)[0], Delta, structure)
-    if not abs(lower - mu.lower) <= AGREEMENT * mu.upper:
+    if not -AGREEMENT * mu.upper <= lower - mu.lower <= AGREEMENT * mu.upper + slack:
         return f"the perturbation gives the lower bound {lower:.9g}, not {mu.lower:.9g}"
     return None
 
 
-def _is_structured(Delta: ComplexArray, structure: Structure) -> bool:
+def is_structured(Delta: ComplexArray, structure: Structure) -> bool:
     if Delta.shape != (structure.inputs, structure.outputs):
         return False
     allowed = np.zeros_like(Delta)

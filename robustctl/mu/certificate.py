@@ -134,7 +134,7 @@ def _level_fault(system: StateSpace, certificate: PeakCertificate) -> str | None
             omega = np.union1d(
                 omega, crossing_frequencies(scales.around(conditioned, level), level)
             )
-        elif scales.G is not None:
+        elif scales.G is not None and system.order:
             return "G scales cannot be tested at the level 0"
         omega = with_midpoints(omega[(interval.low <= omega) & (omega <= interval.high)])
         responses = system.response(omega)

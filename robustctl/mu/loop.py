@@ -7,10 +7,7 @@ import numpy as np
 from robustctl.errors import ProblemError
 from robustctl.mu.blocks import FullBlock, Structure
 from robustctl.mu.parametric import RealParameter
-from robustctl.systems.interconnect import (
-    Controller,
-    lower_lft,
-)
+from robustctl.systems.interconnect import Controller, lower_lft
 from robustctl.systems.reachability import unreachable_modes
 from robustctl.systems.stability import loop_is_stable
 from robustctl.systems.statespace import StateSpace
@@ -94,20 +91,23 @@ class Loop:
         # Closing the loop mixes a stiff controller's fast entries into its slow ones for good.
         return lower_lft(self.plant, K.conditioned())
 
-    def uncertainty_part(self, M: StateSpace) -> tuple[StateSpace, Structure] | None:
-        """The part of M whose mu measures robust stability, if anything is uncertain."""
-        blocks = self.structure.blocks[: -1 if self.performance else None]
-        if not blocks:
-            return None
-        part = Structure(blocks)
-        return _channels(M, slice(part.outputs), slice(part.inputs)), part
+    def uncertainty_part(self) -> "Loop | None":
+        """The loop whose mu measures robust stability, if anything is uncertain."""
+        return self._part(slice(-1 if self.performance else None))
 
-    def performance_part(self, M: StateSpace) -> tuple[StateSpace, Structure] | None:
-        """The part of M whose norm measures nominal performance, if any does."""
-        if not self.performance:
+    def performance_part(self) -> "Loop | None":
+        """The loop whose norm measures nominal performance, if any does."""
+        return self._part(slice(-1, None)) if self.performance else None
+
+    def _part(self, blocks: slice) -> "Loop | None":
+        if not (placed := self.structure.placed()[blocks]):
             return None
-        block, outputs, inputs = self.structure.placed()[-1]
-        return _channels(M, outputs, inputs), Structure((block,))
+        P, (_, first_z, first_w), (_, last_z, last_w) = self.plant, placed[0], placed[-1]
+        z = np.r_[first_z.start : last_z.stop, self.structure.outputs : P.outputs]
+        w = np.r_[first_w.start : last_w.stop, self.structure.inputs : P.inputs]
+        part = StateSpace(P.A, P.B[:, w], P.C[z], P.D[np.ix_(z, w)], P.dt)
+        structure = Structure(self.structure.blocks[blocks])
+        return Loop(part, structure, self.controls, self.measurements)
 
     def with_controller_error(self, size: float = 1.0, level: float = 1.0) -> "Loop":
         """The loop with one more block, last: an error E in u = (K + E) y.
@@ -125,7 +125,3 @@ class Loop:
             self.controls,
             self.measurements,
         )
-
-
-def _channels(M: StateSpace, outputs: slice, inputs: slice) -> StateSpace:
-    return StateSpace(M.A, M.B[:, inputs], M.C[outputs], M.D[outputs, inputs], M.dt)

@@ -7,7 +7,7 @@ import numpy as np
 from robustctl.errors import NumericalError
 from robustctl.mu.loop import Loop
 from robustctl.mu.upper import UpperBound, upper_bound
-from robustctl.systems.arrays import ComplexArray, RealArray
+from robustctl.systems.arrays import EPS, ComplexArray, RealArray
 from robustctl.systems.grid import grid_for_poles, highest_frequency
 from robustctl.systems.interconnect import lower_lft
 from robustctl.systems.stability import boundary_excess, poles
@@ -18,6 +18,7 @@ ESTIMATE_TOLERANCE = 1e-4
 POLE_SPREAD = 1e8
 BEYOND = 1e4  # the factor beyond the grid at which a frequency stands for 0 or infinity
 LARGEST_GAIN = 1e12  # relative to a typical one; nearer a pole of P, closing the loop loses digits
+TRUSTED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +31,24 @@ class Closed:
 
 
 class SampledLoop:
-    def __init__(self, loop: Loop, omega: RealArray) -> None:
+    def __init__(self, loop: Loop, omega: RealArray, K: StateSpace | None = None) -> None:
+        """Frequencies at which closing the loop, with a controller like K, fails are left out."""
         P = loop.plant.response(omega)
         sizes = np.abs(P).max(axis=(1, 2))
         usable = sizes <= LARGEST_GAIN * max(np.median(sizes), 1.0)
         self.loop, self.omega, self.P = loop, omega[usable], P[usable]
+        if K is not None and loop.measurements > 1:
+            usable = self._trusted(K.response(self.omega))
+            self.omega, self.P = self.omega[usable], self.P[usable]
+
+    def _trusted(self, K: ComplexArray) -> np.ndarray:
+        """Near a pole that dominates one direction only, I - P K is all but singular."""
+        z, w = self.loop.structure.outputs, self.loop.structure.inputs
+        closed = self.closed(K)
+        terms = np.abs(closed.after @ K) @ np.abs(self.P[:, z:, w:] @ K) @ np.abs(closed.before)
+        terms += np.abs(self.P[:, :z, w:] @ K) @ np.abs(closed.before)
+        sizes = np.abs(closed.M).max(axis=(1, 2))
+        return EPS * terms.max(axis=(1, 2)) <= TRUSTED * np.maximum(sizes, np.nanmedian(sizes))
 
     def closed(self, K: ComplexArray) -> Closed:
         z, w, P = self.loop.structure.outputs, self.loop.structure.inputs, self.P
@@ -67,8 +81,8 @@ def estimate(loop: Loop, K: StateSpace, per_decade: int = PER_DECADE) -> Estimat
     found = poles(lower_lft(loop.plant, K).A, POLE_SPREAD)
     if not (boundary_excess(found, loop.plant.dt) < 0).all():
         return None
-    sampled = SampledLoop(loop, loop_grid(found, loop.plant.dt, per_decade))
     try:
+        sampled = SampledLoop(loop, loop_grid(found, loop.plant.dt, per_decade), K)
         M = sampled.closed(K.response(sampled.omega)).M
     except np.linalg.LinAlgError as error:
         raise NumericalError("the loop has a pole on a frequency of the grid") from error

@@ -90,7 +90,7 @@ def _slowed(K: StateSpace, max_pole: float) -> StateSpace:
 
 def _round(loop: Loop, form: Form, extra: RealArray, p: float, aim: Aim) -> Form:
     found = np.linalg.eigvals(lower_lft(loop.plant, form.system).A)
-    sampled = SampledLoop(loop, np.union1d(loop_grid(found, form.dt, COARSE), extra))
+    sampled = SampledLoop(loop, np.union1d(loop_grid(found, form.dt, COARSE), extra), form.system)
     return Descent(sampled, form, p, aim.max_pole).run(STEPS_PER_ROUND, 0.05 / p, aim.stop)
 
 

@@ -6,9 +6,11 @@ is stabilisable and detectable, and that P12 and P21 keep full rank along the ax
 included. Nothing here is a proof: the caller judges the controller by its closed loop.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from robustctl.errors import NumericalError
 from robustctl.systems.arrays import RealArray
@@ -19,6 +21,8 @@ from robustctl.systems.statespace import StateSpace
 GAMMA_TOLERANCE = 1e-4
 DECADES = 30  # how far from 1 gamma is sought
 ON_AXIS = 1e-7  # a Hamiltonian's pole with less damping than this is taken to be on the axis
+RESIDUAL = 1e-11  # a Riccati solution with a larger relative residual gets a second opinion
+ILL_POSED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,7 @@ class Synthesis:
         D = P.D[:z, :w]
         slack = gamma**2 * np.eye(p) - D[:p, :m] @ D[:p, :m].T
         DK = -D[p:, :m] @ D[:p, :m].T @ np.linalg.solve(slack, D[:p, m:]) - D[p:, m:]
+        DK = self._well_posed(DK, gamma)
         seen = P.C[z:] + F[m:w]
         coupling = np.eye(P.order) - Y @ X / gamma**2
         BK = np.linalg.solve(coupling, (P.B[:, w:] + L[:, p:z]) @ DK - L[:, z:])
@@ -84,6 +89,20 @@ class Synthesis:
             self._to_u @ DK @ self._from_y,
         )
         return feedback(K, StateSpace.static(self._D22)) if self._D22.any() else K
+
+    def _well_posed(self, DK: RealArray, gamma: float) -> RealArray:
+        """The central feedthrough is infinite round D22 where it can cancel z, as with S alone.
+
+        Any other that keeps the closed loop's own feedthrough below gamma will do.
+        """
+        loop = np.linalg.eigvals(self._D22 @ self._to_u @ DK @ self._from_y)
+        if np.abs(1 + loop).min() > ILL_POSED:
+            return DK
+        D11 = self._P.D[: self._z, : self._w]
+        added = np.pad(DK, [(self._free_z, 0), (self._free_w, 0)])
+        limit = (gamma + _norm(D11 + added)) / 2
+        shares = (share for share in 1 - 0.5 ** np.arange(40) if _norm(D11 + share * added) < limit)
+        return next(shares, 1.0) * DK
 
     def _halves(self, gamma: float) -> tuple[_Half, _Half] | None:
         P, z, w = self._P, self._z, self._w
@@ -108,7 +127,7 @@ def _half(A: RealArray, B: RealArray, C: RealArray, D: RealArray, w: int, gamma:
     free = len(D) - (B.shape[1] - w)
     Cf, Df = C[:free], D[:free, :w]
     Q = Cf.T @ np.linalg.solve(np.eye(free) - Df @ Df.T, Cf)
-    X = estimate_riccati_general(A - B @ cross, B @ gain, Q)
+    X = _riccati(A - B @ cross, B @ gain, Q)
     F = -(cross + gain @ X)
     worst = np.linalg.eigvals(A + B @ F)
     # With X stabilising, X >= 0 just if the loop is also stable without the disturbance. Unlike
@@ -117,6 +136,29 @@ def _half(A: RealArray, B: RealArray, C: RealArray, D: RealArray, w: int, gamma:
     if not ((worst.real < -ON_AXIS * np.abs(worst)).all() and (calm.real < 0).all()):
         raise NumericalError("gamma is too small")
     return _Half(X, units[:, None] * F)
+
+
+def _riccati(A: RealArray, G: RealArray, Q: RealArray) -> RealArray:
+    """A'X + XA - XGX + Q = 0. Scaling by a Q that is all rounding can ruin the first attempt."""
+
+    def residual(X: RealArray) -> float:
+        terms = _norm(A.T @ X) + _norm(X @ G @ X) + _norm(Q)
+        return _norm(A.T @ X + X @ A - X @ G @ X + Q) / (terms or 1.0)
+
+    found = []
+    with suppress(NumericalError, np.linalg.LinAlgError):
+        X = estimate_riccati_general(A, G, Q)
+        if residual(X) < RESIDUAL:
+            return X
+        found.append(X)
+    with suppress(np.linalg.LinAlgError, ValueError):
+        _, Z, n = scipy.linalg.schur(np.block([[A, -G], [-Q, -A.T]]), sort="lhp")
+        if n == len(A):
+            X = np.linalg.solve(Z[:n, :n].T, Z[n:, :n].T)
+            found.append((X + X.T) / 2)
+    if not found:
+        raise NumericalError("gamma is too small")
+    return min(found, key=residual)
 
 
 def _normalising(D: RealArray) -> tuple[RealArray, RealArray]:

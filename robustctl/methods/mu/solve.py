@@ -4,10 +4,9 @@ from robustctl.methods.mu.problem import LoopProblem, MatrixProblem, MuProblem
 from robustctl.methods.mu.result import MuResult, witness_of
 from robustctl.methods.mu_claims import claim, status_of
 from robustctl.methods.outcome import Bracket, Effort, Outcome, Status
-from robustctl.mu.analysis import matrix_bracket, proven_peak
-from robustctl.mu.blocks import Structure
+from robustctl.mu.analysis import matrix_bracket, proven_mu
 from robustctl.mu.bracket import MuBracket
-from robustctl.systems.statespace import StateSpace
+from robustctl.mu.loop import Loop
 
 
 def solve(problem: MuProblem, effort: Effort) -> Outcome[MuResult]:
@@ -30,16 +29,15 @@ def _loop(problem: LoopProblem, effort: Effort) -> Outcome[MuResult]:
         hint = loop.instability_hint(problem.controller) or "So mu has no meaning for it."
         message = f"The nominal loop is unstable in {problem.controller.feedback} feedback. {hint}"
         return Outcome(Status.FAILED, message, MuResult(False))
-    M = loop.closed(K)
     effort.progress("bounding mu over the whole axis")
-    mu = proven_peak(M, loop.structure, problem.mu_max or 1.0, effort.spent)
+    mu = proven_mu(loop, K, problem.mu_max or 1.0, effort.spent)
 
-    def of(part: tuple[StateSpace, Structure] | None) -> MuBracket | None:
+    def of(part: Loop | None) -> MuBracket | None:
         if part is None:
             return None
-        return mu if part[1] == loop.structure else proven_peak(*part, 1.0, effort.spent)
+        return mu if part.structure == loop.structure else proven_mu(part, K, 1.0, effort.spent)
 
-    stability, performance = of(loop.uncertainty_part(M)), of(loop.performance_part(M))
+    stability, performance = of(loop.uncertainty_part()), of(loop.performance_part())
     both = Bracket(mu.lower, mu.upper) if stability and performance else None
     result = MuResult(True, mu, witness_of(problem, mu), performance, stability, both)
     text = claim(mu, problem.mu_max)

@@ -11,6 +11,7 @@ import scipy
 
 from robustctl.mu.blocks import FullBlock, Structure
 from robustctl.mu.loop import Loop
+from robustctl.mu.sampling import estimate
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.statespace import StateSpace
 
@@ -18,7 +19,8 @@ from robustctl.systems.statespace import StateSpace
 SINGULAR = 1e-5
 ON_AXIS = 1e-6  # a zero's real part, beside its own size or the crossover
 # A term that costs the full-order start 1% costs a small controller much more.
-GUIDING_SHARE = 0.1
+GUIDING_SHARES = 0.1 ** np.arange(1, 8)
+GUIDING_COST = 1.005
 _SEARCHED = np.geomspace(1e-4, 1e12, 65)
 
 
@@ -43,6 +45,11 @@ class Defect(Enum):
         "disturbance excites. The design assumed a small disturbance at the plant's input, but "
         "may leave a slow closed-loop pole near it; input uncertainty prevents that."
     )
+    ILL_CONDITIONED = (
+        "H-infinity synthesis broke down on the loop as written, so the start was designed with "
+        "small weights on the controls and the measurements, and a little noise. Weights on both "
+        "S and KS, and signals of like size, make that unnecessary."
+    )
 
 
 ON_BOUNDARY = frozenset({Defect.UNWEIGHTED, Defect.UNEXCITED})
@@ -50,11 +57,15 @@ ON_BOUNDARY = frozenset({Defect.UNWEIGHTED, Defect.UNEXCITED})
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """`crossover` is where the loop's work is done, and `fastest` the last corner of its data."""
+    """`crossover` is where the loop's work is done, and `fastest` the last corner of its data.
+
+    `of_poles` holds the defects on the boundary that are due to a pole, and not to a zero.
+    """
 
     defects: frozenset[Defect]
     crossover: float
     fastest: float
+    of_poles: frozenset[Defect] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -83,11 +94,16 @@ def diagnose(loop: Loop) -> Diagnosis:
         loop, Diagnosis(frozenset(defects), crossover, fastest), P, Sizes(1e-2, 0)
     ).conditioned()
     z, w = R.outputs - loop.measurements, R.inputs - loop.controls
-    if _has_axis_zero(R.A, R.B[:, w:], R.C[:z], R.D[:z, w:], crossover):
-        defects.add(Defect.UNWEIGHTED)
-    if _has_axis_zero(R.A.T, R.C[z:].T, R.B[:, :w].T, R.D[z:, :w].T, crossover):
-        defects.add(Defect.UNEXCITED)
-    return Diagnosis(frozenset(defects), crossover, fastest)
+    of_poles = set()
+    for defect, (A, B, C, D) in (
+        (Defect.UNWEIGHTED, (R.A, R.B[:, w:], R.C[:z], R.D[:z, w:])),
+        (Defect.UNEXCITED, (R.A.T, R.C[z:].T, R.B[:, :w].T, R.D[z:, :w].T)),
+    ):
+        if _has_unseen_axis_pole(A, C, crossover):
+            of_poles.add(defect)
+        elif _has_axis_zero(A, B, C, D, crossover):
+            defects.add(defect)
+    return Diagnosis(frozenset(defects | of_poles), crossover, fastest, frozenset(of_poles))
 
 
 def regularised(loop: Loop, diagnosis: Diagnosis, P: StateSpace, sizes: Sizes) -> StateSpace:
@@ -99,13 +115,14 @@ def regularised(loop: Loop, diagnosis: Diagnosis, P: StateSpace, sizes: Sizes) -
     on_u, on_y = _lengths(near[:z, w:]), _lengths(near[z:, :w].T)
     S = np.block([[P.A, P.B], [P.C, P.D]])
     rows = [np.zeros((0, S.shape[1]))]
-    if sizes.direct and defects & {Defect.CONTROL, Defect.UNWEIGHTED}:
+    direct = defects - diagnosis.of_poles if sizes.direct else frozenset()
+    if direct & {Defect.CONTROL, Defect.UNWEIGHTED}:
         rows.append(sizes.direct * on_u[:, None] * np.eye(S.shape[1])[n + w :])
     if Defect.UNWEIGHTED in defects:
         rows.append(sizes.modal / _lengths((near[z:, w:] / on_u).T)[:, None] * S[n + z :])
     S = np.vstack([S[: n + z], *rows, S[n + z :]])
     columns = [np.zeros((len(S), 0))]
-    if sizes.direct and defects & {Defect.NOISE, Defect.UNEXCITED}:
+    if direct & {Defect.NOISE, Defect.UNEXCITED}:
         columns.append(sizes.direct * on_y * np.eye(len(S))[:, -loop.measurements :])
     if Defect.UNEXCITED in defects:
         # It drives the states alone, so as to add no feedthrough.
@@ -115,20 +132,25 @@ def regularised(loop: Loop, diagnosis: Diagnosis, P: StateSpace, sizes: Sizes) -
     return StateSpace(S[:n, :n], S[:n, n:], S[n:, :n], S[n:, n:], P.dt)
 
 
-def guiding_loop(loop: Loop, diagnosis: Diagnosis, modal: float) -> Loop:
+def guiding_loop(loop: Loop, diagnosis: Diagnosis, modal: float, K: StateSpace) -> Loop:
     """The loop to optimise, whose last block takes in the terms that reveal a marginal pole.
 
     On the loop as written, cancelling that pole ever more nearly lowers mu, and leaves a closed
-    loop that is stable in name only.
+    loop that is stable in name only. The terms are shrunk until they cost the start K little.
     """
     *others, last = loop.structure.blocks
     if not (diagnosis.defects & ON_BOUNDARY and isinstance(last, FullBlock)):
         return loop
-    P = regularised(loop, diagnosis, loop.plant, Sizes(0, GUIDING_SHARE * modal))
-    grown = FullBlock(
-        last.rows + P.inputs - loop.plant.inputs, last.columns + P.outputs - loop.plant.outputs
-    )
-    return replace(loop, plant=P, structure=Structure((*others, grown)))
+    plain = estimate(loop, K)
+    for share in GUIDING_SHARES:
+        P = regularised(loop, diagnosis, loop.plant, Sizes(0, share * modal))
+        grown = FullBlock(
+            last.rows + P.inputs - loop.plant.inputs, last.columns + P.outputs - loop.plant.outputs
+        )
+        guide = replace(loop, plant=P, structure=Structure((*others, grown)))
+        if plain and (guided := estimate(guide, K)) and guided.peak <= GUIDING_COST * plain.peak:
+            break
+    return guide
 
 
 def _frequencies(P: StateSpace, z: int, w: int) -> tuple[float, float]:
@@ -166,10 +188,14 @@ def _has_axis_zero(A: RealArray, B: RealArray, C: RealArray, D: RealArray, scale
     B, C = np.linalg.solve(R[:m].T, B.T).T, U.T @ C
     F = A - B @ C[:m]
     values = np.linalg.eigvals(np.block([[F, -B @ B.T], [-C[m:].T @ C[m:], -F.T]]))
-    # A repeated pole is scattered far in the Hamiltonian, so the poles are tested directly too.
+    return bool((np.abs(values.real) <= ON_AXIS * (np.abs(values) + scale)).any())
+
+
+def _has_unseen_axis_pole(A: RealArray, C: RealArray, scale: float) -> bool:
+    """Tested directly, since a repeated pole is scattered far in a Hamiltonian."""
     for pole in np.linalg.eigvals(A):
         if abs(pole.real) <= ON_AXIS * (abs(pole) + scale):
             hautus = np.vstack([(A - pole * np.eye(len(A))) / scale, C / (np.abs(C).max() or 1.0)])
             if np.linalg.norm(hautus, -2) <= ON_AXIS:
                 return True
-    return bool((np.abs(values.real) <= ON_AXIS * (np.abs(values) + scale)).any())
+    return False

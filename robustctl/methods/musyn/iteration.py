@@ -42,7 +42,7 @@ def iterate(loop: Loop, max_pole: float | None, effort: Effort) -> Start:
     continuous = replace(loop, plant=undiscretised(loop.plant)) if dt else loop
     diagnosis = diagnose(continuous)
     limit = max_pole or POLE_DRIFT * max(diagnosis.fastest, 10 * diagnosis.crossover)
-    P, fit_order, guide = continuous.plant, 0, loop
+    P, fit_order, modal, named = continuous.plant, 0, 0.0, diagnosis.defects
     found: list[tuple[Candidate, Iteration]] = []
     with suppress(NumericalError, ProblemError, np.linalg.LinAlgError):
         for count in range(1, MOST_ITERATIONS + 1):
@@ -50,12 +50,13 @@ def iterate(loop: Loop, max_pole: float | None, effort: Effort) -> Start:
             step = k_step(continuous, diagnosis, P, limit)
             if step is None and not found:
                 # What the diagnosis missed by a hair is restored like the rest.
-                diagnosis = replace(diagnosis, defects=frozenset(Defect))
+                diagnosis = replace(diagnosis, defects=frozenset(Defect), of_poles=frozenset())
+                named |= {Defect.ILL_CONDITIONED}
                 step = k_step(continuous, diagnosis, P, limit)
             K = step and (discretised(step.K, dt, "tustin") if dt else step.K)
             if not (step and K and (sampled := estimate(loop, K))):
                 break
-            guide = guide if found else guiding_loop(loop, diagnosis, step.modal)
+            modal = modal or step.modal
             candidate = Candidate(K, D_K if found else H_INFINITY, sampled.peak)
             found.append((candidate, Iteration(fit_order, K.order, step.gamma, sampled.peak)))
             if len(scalable(loop.structure).blocks) == 1 or _stalled(found) or effort.spent():
@@ -63,7 +64,8 @@ def iterate(loop: Loop, max_pole: float | None, effort: Effort) -> Start:
             fit = _scales(continuous, diagnosis, step.K)
             P, fit_order = fit.around(continuous.plant), fit.order
     best = min((candidate for candidate, _ in found), key=lambda each: each.peak, default=None)
-    return Start(best, tuple(record for _, record in found), diagnosis.defects, guide)
+    guide = guiding_loop(loop, diagnosis, modal, best.K) if best else loop
+    return Start(best, tuple(record for _, record in found), named, guide)
 
 
 def _stalled(found: list[tuple[Candidate, Iteration]]) -> bool:
@@ -73,7 +75,7 @@ def _stalled(found: list[tuple[Candidate, Iteration]]) -> bool:
 
 def _scales(loop: Loop, diagnosis: Diagnosis, K: StateSpace) -> Fit:
     poles = np.linalg.eigvals(lower_lft(loop.plant, K).A)
-    sampled = SampledLoop(loop, loop_grid(poles, None, FIT_PER_DECADE))
+    sampled = SampledLoop(loop, loop_grid(poles, None, FIT_PER_DECADE), K)
     corners = np.abs(np.linalg.eigvals(loop.plant.A))
     slowest = corners[corners > 1e-8 * diagnosis.crossover].min(initial=diagnosis.crossover / 100)
     M = sampled.closed(K.response(sampled.omega)).M

@@ -58,7 +58,10 @@ def _shrunk(attempt: Callable[[float, float], Step | None], pole_limit: float) -
     best = None
     for size in SIZES:
         step = attempt(size, size)
-        if best and (step is None or fastest_pole(step.K) > pole_limit):
+        # A pole that is too fast whatever the size is no reason to stop.
+        if best and (
+            not step or fastest_pole(step.K) > max(pole_limit, 1.1 * fastest_pole(best.K))
+        ):
             break
         if best and step and step.gamma > WORTHWHILE * best.gamma:
             return best if step.norm > WORTHWHILE * best.norm else step

@@ -17,6 +17,7 @@ from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.result import ErrorAllowance
 from robustctl.mu.blocks import FullBlock, Structure
 from robustctl.mu.peak import peak_bound
+from robustctl.mu.rounding import rounding_fault
 from robustctl.mu.upper import upper_bound
 from robustctl.systems.arrays import ComplexArray, RealArray
 from robustctl.systems.balancing import Balanced
@@ -97,11 +98,11 @@ def proven_order(
             break
         size = balanced.error_bound(order)
         widened = problem.loop.with_controller_error(size, problem.mu_max)
-        M = widened.closed(problem.controller.positive)
+        M = widened.closed(K := problem.controller.positive)
         try:
             peak = peak_bound(M, widened.structure, 1.0, PROOF_TOLERANCE)
         except NumericalError:
             continue
-        if peak.upper <= 1:
+        if peak.upper <= 1 and not rounding_fault(widened, K, M, peak.certificate):
             return order, ErrorAllowance(size, peak.certificate)
     return problem.full_order, None

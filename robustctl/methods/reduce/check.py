@@ -5,9 +5,11 @@ import numpy as np
 from robustctl.methods.mu_claims import loop_check, pole_checks, status_check, status_of
 from robustctl.methods.outcome import Check, Status
 from robustctl.methods.reduce.problem import ReduceProblem
-from robustctl.methods.reduce.result import ReduceResult
+from robustctl.methods.reduce.result import ORIGINAL, ReduceResult
 from robustctl.mu.certificate import certificate_fault
+from robustctl.mu.rounding import rounding_fault
 from robustctl.systems.balancing import Balanced, balance
+from robustctl.systems.interconnect import Controller
 
 AGREEMENT = 1e-6
 
@@ -23,10 +25,19 @@ def check(problem: ReduceProblem, result: ReduceResult, status: Status) -> list[
     ]
     if status is Status.OK:
         checks += pole_checks(result.controller, problem.max_pole)
-    if result.bound_order is not None:
-        fault = _bound_fault(problem, balanced, result, result.bound_order)
+    if result.method == ORIGINAL and not _is_original(problem, result.controller):
+        checks.append(Check("method", False, "this is not the original controller"))
+    if result.bound_order is not None or result.allowance:
+        fault = _bound_fault(problem, balanced, result)
         checks.append(Check.of("a-priori order", fault, "its error bound is tolerated"))
     return checks
+
+
+def _is_original(problem: ReduceProblem, controller: Controller) -> bool:
+    pairs = (
+        [getattr(K.positive, name) for K in (controller, problem.controller)] for name in "ABCD"
+    )
+    return all(a.shape == b.shape and np.allclose(a, b, AGREEMENT, 0) for a, b in pairs)
 
 
 def _order_fault(problem: ReduceProblem, result: ReduceResult) -> str | None:
@@ -45,20 +56,19 @@ def _hankel_fault(balanced: Balanced, result: ReduceResult) -> str | None:
     return None if agree.all() else "they are not the controller's"
 
 
-def _bound_fault(
-    problem: ReduceProblem, balanced: Balanced, result: ReduceResult, order: int
-) -> str | None:
+def _bound_fault(problem: ReduceProblem, balanced: Balanced, result: ReduceResult) -> str | None:
     if status_of(result.full_mu, problem.mu_max) is not Status.OK:
         return "the original is not proven to meet mu_max"
-    if order == problem.full_order:
+    order, allowance = result.bound_order, result.allowance
+    if order == problem.full_order and allowance is None:
         return None
-    allowance = result.allowance
-    if allowance is None or not balanced.kept_order <= order < problem.full_order:
+    if order is None or allowance is None or not balanced.kept_order <= order < problem.full_order:
         return f"order {order} has no proof"
     if not balanced.error_bound(order) <= allowance.size * (1 + AGREEMENT):
         return f"the error bound at order {order} exceeds the allowance"
     if not allowance.certificate.level <= 1:
         return "the certificate's level is above 1"
     widened = problem.loop.with_controller_error(allowance.size, problem.mu_max)
-    M = widened.closed(problem.controller.positive)
-    return certificate_fault(M, widened.structure, allowance.certificate)
+    K, proof = problem.controller.positive, allowance.certificate
+    M = widened.closed(K)
+    return certificate_fault(M, widened.structure, proof) or rounding_fault(widened, K, M, proof)

@@ -1,0 +1,91 @@
+"""What closing a loop in floating point does to a bound on its mu.
+
+A certificate is tested on the closed loop's matrices, which are rounded. With a stiff controller
+the terms that cancel there are so large that the response moves in its sixth digit. So the response
+is computed again from the plant and the controller as given, and the difference counts against
+the bounds. It is measured at samples, and doubled.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustctl.mu.bracket import (
+    AGREEMENT,
+    MuBracket,
+    bracket_fault,
+    critical_eigenvalue,
+    is_structured,
+)
+from robustctl.mu.certificate import PeakCertificate, certificate_fault
+from robustctl.mu.loop import Loop
+from robustctl.systems.closed_response import closed_response
+from robustctl.systems.grid import whole_axis_grid
+from robustctl.systems.statespace import StateSpace
+
+SAMPLES = 24  # where the gain is highest, and as many again along the axis
+HARMLESS = 0.1  # an error below this share of the room under the level is left out
+LOWER_SLACK = 20.0  # the machine that stored a result may have met this much more rounding
+
+
+def widened(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> MuBracket:
+    """A bracket for M = loop.closed(K), made one for the loop itself.
+
+    It gets twice the room that the check needs, since another machine rounds differently.
+    """
+    lower, upper = max(mu.lower - 2 * _lower_doubt(loop, K, M, mu), 0.0), mu.upper
+    if doubt := _upper_doubt(loop, K, M, mu.certificate):
+        upper = float(np.sqrt(upper**2 + 2 * doubt))
+    return replace(mu, lower=lower, upper=upper, certificate=replace(mu.certificate, level=upper))
+
+
+def loop_bracket_fault(loop: Loop, K: StateSpace, mu: MuBracket) -> str | None:
+    """Why the bracket is not proven for this stable loop under u = K y, or None if it is."""
+    M = loop.closed(K)
+    doubt = _lower_doubt(loop, K, M, mu) if is_structured(mu.perturbation, loop.structure) else 0.0
+    fault = bracket_fault(M, loop.structure, mu, LOWER_SLACK * doubt)
+    return fault or rounding_fault(loop, K, M, mu.certificate)
+
+
+def rounding_fault(
+    loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCertificate
+) -> str | None:
+    """For a certificate that holds for M = loop.closed(K): why it may not for the loop itself."""
+    if not (doubt := _upper_doubt(loop, K, M, certificate)):
+        return None
+    square = certificate.level**2 - doubt
+    if square > 0 and not certificate_fault(
+        M, loop.structure, replace(certificate, level=np.sqrt(square))
+    ):
+        return None
+    return "the bound leaves no room for the rounding of this stiff loop"
+
+
+def _upper_doubt(loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCertificate) -> float:
+    """By how much the square of the level must clear the scaled gain of M."""
+    intervals, grid = certificate.intervals, whole_axis_grid(M)
+    parts = [
+        np.union1d(grid[(each.low < grid) & (grid < each.high)], [each.low, each.high])
+        for each in intervals
+    ]
+    owners, omega = np.repeat(range(len(parts)), list(map(len, parts))), np.concatenate(parts)
+    responses = M.response(omega)
+    gains = np.concatenate(
+        [each.scales.gain(responses[owners == k]) for k, each in enumerate(intervals)]
+    )
+    spread = np.linspace(0, len(omega) - 1, SAMPLES).astype(int)
+    chosen = np.union1d(np.argsort(gains)[-SAMPLES:], spread)
+    accurate = closed_response(loop.plant, K, omega[chosen])
+    true = [intervals[k].scales.gain(N) for k, N in zip(owners[chosen], accurate, strict=True)]
+    errors = np.abs(np.square(true) - gains[chosen] ** 2)
+    harmless = errors <= HARMLESS * (certificate.level**2 - gains[chosen] ** 2)
+    return 2 * float(errors[~harmless].max(initial=0.0))
+
+
+def _lower_doubt(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> float:
+    """By how much the eigenvalue behind the lower bound may be too large."""
+    Delta = mu.perturbation
+    value = critical_eigenvalue(M.response(mu.frequency)[0], Delta, loop.structure)
+    true = np.linalg.eigvals(closed_response(loop.plant, K, np.array([mu.frequency]))[0] @ Delta)
+    error = float(np.abs(true - value).min() / np.linalg.norm(Delta, 2))
+    return 2 * error if value and error > HARMLESS * AGREEMENT * mu.upper else 0.0
