@@ -7,7 +7,7 @@ from itertools import combinations
 
 from robustctl.errors import ProblemError
 from robustctl.systems.divisors import common_divisor, common_multiple, quotient
-from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.polynomial import Polynomial, sum_of_products
 from robustctl.systems.rational import Rational
 
 MAX_TERMS = 500
@@ -132,7 +132,7 @@ def _series_product(a: Vector, b: Vector) -> Vector:
 
 
 def _dot(left: Iterable[Polynomial], right: Iterable[Polynomial]) -> Polynomial:
-    return sum((a * b for a, b in zip(left, right, strict=True) if a and b), _ZERO)
+    return sum_of_products(zip(left, right, strict=True))
 
 
 def _in_s(coefficients: Vector) -> Polynomial:

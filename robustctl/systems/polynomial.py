@@ -1,11 +1,13 @@
 """Polynomials in several named variables, with exact rational coefficients."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from functools import cached_property
 
 from robustctl.errors import ProblemError
+from robustctl.systems.allowance import spend
 
 Monomial = tuple[tuple[str, int], ...]
 """Pairs of variable and power, sorted by variable. The constant monomial is ()."""
@@ -16,8 +18,6 @@ MAX_TERM_PRODUCTS = 2_000_000
 
 class Polynomial:
     """Immutable. Exact, so that whether a coefficient vanishes is a fact and not a tolerance."""
-
-    __slots__ = ("terms",)
 
     def __init__(self, terms: Mapping[Monomial, Fraction]) -> None:
         self.terms = {monomial: value for monomial, value in terms.items() if value}
@@ -46,6 +46,7 @@ class Polynomial:
         return self.scaled(Fraction(-1))
 
     def __add__(self, other: "Polynomial") -> "Polynomial":
+        spend(len(self.terms) + len(other.terms))
         total = dict(self.terms)
         for monomial, value in other.terms.items():
             total[monomial] = total[monomial] + value if monomial in total else value
@@ -55,13 +56,14 @@ class Polynomial:
         return self + -other
 
     def __mul__(self, other: "Polynomial") -> "Polynomial":
-        if len(self.terms) * len(other.terms) > MAX_TERM_PRODUCTS:
-            raise ProblemError(f"expanding this takes over the limit of {MAX_TERM_PRODUCTS} terms")
-        product: defaultdict[Monomial, Fraction] = defaultdict(Fraction)
-        for left, left_value in self.terms.items():
-            for right, right_value in other.terms.items():
-                product[_monomial_product(left, right)] += left_value * right_value
-        return Polynomial(product)
+        return sum_of_products([(self, other)])
+
+    @cached_property
+    def over_one_denominator(self) -> tuple[list[tuple[Monomial, int]], int, int]:
+        """The terms with integer numerators, their denominator, and the longest one's bits."""
+        below = math.lcm(*(value.denominator for value in self.terms.values()))
+        terms = [(m, v.numerator * (below // v.denominator)) for m, v in self.terms.items()]
+        return terms, below, max((value.bit_length() for _, value in terms), default=0)
 
     def __pow__(self, exponent: int) -> "Polynomial":
         if exponent * self.degree() > MAX_DEGREE:
@@ -96,7 +98,28 @@ class Polynomial:
         return [Polynomial(by_power[power]) for power in range(max(by_power, default=0), -1, -1)]
 
 
+def sum_of_products(pairs: Iterable[tuple[Polynomial, Polynomial]]) -> Polynomial:
+    """In integers, which spares a greatest common divisor at every step."""
+    forms = [(a.over_one_denominator, b.over_one_denominator) for a, b in pairs if a and b]
+    common, longest = math.lcm(*{a[1] * b[1] for a, b in forms}), 0
+    total: defaultdict[Monomial, int] = defaultdict(int)
+    for (lefts, below, bits), (rights, other_below, other_bits) in forms:
+        if len(lefts) * len(rights) > MAX_TERM_PRODUCTS:
+            raise ProblemError(f"expanding this takes over the limit of {MAX_TERM_PRODUCTS} terms")
+        spend(len(lefts) * len(rights), bits + other_bits)
+        factor, longest = common // (below * other_below), max(longest, bits + other_bits)
+        for left, left_value in lefts:
+            left_value *= factor
+            for right, right_value in rights:
+                total[_monomial_product(left, right)] += left_value * right_value
+    spend(len(total), 2 * longest)
+    return Polynomial({monomial: Fraction(value, common) for monomial, value in total.items()})
+
+
 def _monomial_product(left: Monomial, right: Monomial) -> Monomial:
     if not left or not right:
         return left or right
-    return tuple(sorted((Counter(dict(left)) + Counter(dict(right))).items()))
+    powers = dict(left)
+    for name, power in right:
+        powers[name] = powers.get(name, 0) + power
+    return tuple(sorted(powers.items()))

@@ -1,14 +1,13 @@
 """Exact rational functions that keep the factors they were written with."""
 
 import math
-import operator
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import reduce
 
 from robustctl.errors import ProblemError
+from robustctl.systems.allowance import bits_of, bounded, limited
 from robustctl.systems.expression import Expression, apply, exact, interpret, names
 from robustctl.systems.polynomial import MAX_DEGREE, Polynomial
 
@@ -61,8 +60,8 @@ class Rational:
 
     def __mul__(self, other: "Rational") -> "Rational":
         return Rational(
-            self.top * other.top,
-            self.bottom * other.bottom,
+            bounded(self.top * other.top),
+            bounded(self.bottom * other.bottom),
             self.above + other.above,
             self.below + other.below,
         )
@@ -93,7 +92,8 @@ def rational(expression: Expression, fixed: Mapping[str, float] | None = None) -
         name: Rational(exact(fixed[name])) if name in fixed else Rational.variable(name)
         for name in names(expression)
     }
-    return interpret(expression, values, Rational, _call)
+    with limited():
+        return interpret(expression, values, Rational, _call)
 
 
 def _call(function: str, argument: Rational) -> Rational:
@@ -110,25 +110,25 @@ def _call(function: str, argument: Rational) -> Rational:
 
 def _tamed(value: Fraction) -> Fraction:
     """Round a number whose exact form has grown past any use, as under nested powers."""
-    size = max(abs(value.numerator), value.denominator).bit_length()
-    return value if size < 4096 else exact(float(value))
+    return value if bits_of(value) < 4096 else exact(float(value))
 
 
 def _expanded(gain: Fraction, factors: Factors) -> Polynomial:
     if sum(factor.degree() * power for factor, power in factors.items()) > MAX_DEGREE:
         raise ProblemError(f"the degree is above the limit of {MAX_DEGREE}")
-    return math.prod(factors.elements(), start=Polynomial.constant(gain))
+    with limited():
+        return math.prod(factors.elements(), start=Polynomial.constant(gain))
 
 
 def _factored(polynomial: Polynomial) -> tuple[Fraction, Factors]:
     """Split off a number and the variables common to all terms, so that equal factors match."""
     if not polynomial:
         return Fraction(0), Counter()
-    common = reduce(operator.and_, (Counter(dict(monomial)) for monomial in polynomial.terms))
-    rest = {
-        tuple(sorted((Counter(dict(monomial)) - common).items())): value
-        for monomial, value in polynomial.terms.items()
-    }
+    common, rest = Counter(dict(next(iter(polynomial.terms)))), polynomial.terms
+    for monomial in rest:
+        common = common and common & Counter(dict(monomial))
+    if common:
+        rest = {tuple(sorted((Counter(dict(m)) - common).items())): v for m, v in rest.items()}
     gain = rest[max(rest)]
     factors = Counter({Polynomial.variable(name): power for name, power in common.items()})
     if len(rest) > 1:

@@ -2,11 +2,16 @@
 
 import math
 from collections.abc import Callable
+from decimal import MAX_EMAX, MIN_EMIN, ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 
 import numpy as np
 
 from robustctl.systems.real_roots import integers
+
+# The exact table's entries grow to about this many bits: the degree times the longest coefficient.
+LONG = 10_000
+DIGITS_PER_DEGREE = 5
 
 
 def is_hurwitz(coefficients: np.ndarray) -> bool:
@@ -14,6 +19,9 @@ def is_hurwitz(coefficients: np.ndarray) -> bool:
     signed = [value if coefficients[-1] > 0 else -value for value in coefficients[::-1]]
     if min(signed) <= 0:
         return False
+    is_long = len(signed) * int(max(signed)).bit_length() > LONG
+    if is_long and (verdict := _by_intervals(signed)) is not None:
+        return verdict
     upper, lower = signed[0::2], signed[1::2]
     while lower:
         if lower[0] <= 0:
@@ -22,6 +30,33 @@ def is_hurwitz(coefficients: np.ndarray) -> bool:
         row = [lower[0] * above - upper[0] * below for above, below in pairs]
         common = math.gcd(*row) or 1
         upper, lower = lower, [value // common for value in row]
+    return True
+
+
+def _by_intervals(positive: list[int]) -> bool | None:
+    """The same table with every entry enclosed, highest power first; None if a sign is in doubt.
+
+    Each row of a stable polynomial's table is positive throughout, so ends need no sorting.
+    """
+    digits = DIGITS_PER_DEGREE * len(positive)
+    down, up = (Context(digits, rule, MIN_EMIN, MAX_EMAX) for rule in (ROUND_FLOOR, ROUND_CEILING))
+    entries = [(down.create_decimal(int(v)), up.create_decimal(int(v))) for v in positive]
+    upper, lower = entries[0::2], entries[1::2]
+    while lower:
+        if any(low <= 0 for low, _ in lower):
+            return False if any(high <= 0 for _, high in lower) else None
+        least, most = down.divide(upper[0][0], lower[0][1]), up.divide(upper[0][1], lower[0][0])
+        pairs = zip(upper[1:], [*lower[1:], (Decimal(0), Decimal(0))], strict=False)
+        upper, lower = (
+            lower,
+            [
+                (
+                    down.subtract(a[0], up.multiply(most, b[1])),
+                    up.subtract(a[1], down.multiply(least, b[0])),
+                )
+                for a, b in pairs
+            ],
+        )
     return True
 
 
