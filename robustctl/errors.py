@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 
 Key = tuple[str | int, ...]
+MOST_FAULTS = 50
 
 
 class ProblemError(ValueError):
@@ -14,6 +15,7 @@ class ProblemError(ValueError):
         super().__init__(cause)
         self.cause = cause
         self.key: Key = key
+        self.others: list[ProblemError] = []  # further faults of the same problem
 
 
 class InputError(Exception):
@@ -33,8 +35,42 @@ def under(*key: str | int) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        error.key = (*key, *error.key)
+        for fault in (error, *error.others):
+            fault.key = (*key, *fault.key)
         raise
+
+
+class Faults:
+    """Collects the faults of independent steps, so that a user hears of them all at once."""
+
+    def __init__(self) -> None:
+        self.found: list[ProblemError] = []
+        self._overlooked: list[Key] = []
+
+    @contextmanager
+    def gathered(self, *key: str | int) -> Iterator[None]:
+        """Like `under`, but the work goes on after the block. Each key has one fault."""
+        try:
+            with under(*key):
+                yield
+        except ProblemError as error:
+            for fault in (error, *error.others):
+                is_new = all(fault.key != earlier.key for earlier in self.found)
+                is_excused = any(fault.key[: len(path)] == path for path in self._overlooked)
+                if is_new and not is_excused and len(self.found) < MOST_FAULTS:
+                    self.found.append(ProblemError(fault.cause, *fault.key))
+
+    def overlook(self, *keys: Key) -> None:
+        """From now on, faults beneath these keys only follow from those already found."""
+        self._overlooked += keys
+
+    def together(self) -> ProblemError:
+        first, *first.others = self.found
+        return first
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise self.together()
 
 
 def dotted(key: Key) -> str:

@@ -4,6 +4,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -20,7 +21,7 @@ from robustctl.report.content import Section, Table
 from robustctl.report.document import Document, plain
 from robustctl.report.text import layout, plain_text
 from robustctl.spec.problem import Reading, read_problem
-from robustctl.spec.requirements import check_requirement, require_known_path
+from robustctl.spec.requirements import check_requirement
 from robustctl.spec.source import Source
 
 
@@ -72,13 +73,22 @@ class Run:
         return replace(self, document=document), files
 
 
-def run_problem(method: Method, read: Callable[[], Source], effort: Effort | None = None) -> Run:
-    """Solve the problem that `read` gives. Whatever goes wrong becomes the document's status."""
+def run_problem(
+    method: Method,
+    read: Callable[[], Source],
+    effort: Effort | None = None,
+    out: Path | None = None,
+) -> Run:
+    """Solve the problem that `read` gives. Whatever goes wrong becomes the document's status.
+
+    Any result in `out` is set aside once the problem, which may use it, has been read. It then
+    cannot pass for this run's if this run is killed.
+    """
     started = time.monotonic()
     source = None
     try:
         source = read()
-        run = _run_located(method, source, effort or Effort())
+        run = _run_located(method, source, effort or Effort(), out)
     except InputError as error:
         run = Run(Document(method.name, Status.ERROR, str(error)))
     provenance = {
@@ -93,15 +103,17 @@ def run_problem(method: Method, read: Callable[[], Source], effort: Effort | Non
     return replace(run, document=replace(run.document, problem=problem, provenance=provenance))
 
 
-def _run_located(method: Method, source: Source, effort: Effort) -> Run:
+def _run_located(method: Method, source: Source, effort: Effort, out: Path | None) -> Run:
     try:
         # Solvers test their own numbers for overflow; NumPy's warnings would only be noise.
         with np.errstate(all="ignore"), source.located():
-            return _run_stages(method, source, effort)
+            return _run_stages(method, source, effort, out)
     except InputError:
         raise
     except NumericalError as error:
         message = f"The computation broke down, which proves nothing: {error}"
+    except MemoryError:
+        message = "The problem needs more memory than there is, which proves nothing."
     except Exception as error:
         if os.environ.get("ROBUSTCTL_DEBUG"):
             raise
@@ -121,15 +133,15 @@ def validated(method: Method, source: Source) -> Reading:
     """The problem, once everything that can be found wrong without solving has been looked for."""
     stages = method.load()
     with np.errstate(all="ignore"), source.located():
-        reading = read_problem(source, method.name, stages.schema)
-        for path in reading.spec.require:
-            require_known_path(path, stages.result_type)
-    return reading
+        return read_problem(source, method.name, stages.schema, stages.result_type)
 
 
-def _run_stages(method: Method, source: Source, effort: Effort) -> Run:
+def _run_stages(method: Method, source: Source, effort: Effort, out: Path | None) -> Run:
     stages, reading = method.load(), validated(method, source)
     spec, problem = reading.spec, reading.problem
+    if out:
+        with suppress(OSError):  # Saving meets the same fault, and reports it.
+            folder.set_aside(out)
     effort = replace(effort, seed=spec.seed, time_limit=spec.time_limit, started=time.monotonic())
     outcome = stages.solve(problem, effort)
     effort.progress("checking the answer")

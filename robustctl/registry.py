@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+from typing import TYPE_CHECKING, Any, get_args
 
 from robustctl.errors import ProblemError, suggestion
 
@@ -24,7 +24,7 @@ class Stages:
 
     @property
     def result_type(self) -> type:
-        return get_args(get_type_hints(self.solve)["return"])[0]
+        return get_args(self.solve.__annotations__["return"])[0]
 
 
 @dataclass(frozen=True)

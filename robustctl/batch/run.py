@@ -26,6 +26,10 @@ def run_files(
     problems, entries = list(found.items()), {}
     names = _folder_names(list(found))
 
+    if out:
+        for name in names:
+            folder.set_aside(out / name)
+
     def keep(results: list[Finished]) -> None:
         for each in results:
             if out:

@@ -54,7 +54,7 @@ def method_command(method: Method) -> click.Command:
             if out:
                 prepare(out)
             with watched(quiet) as effort:
-                run = run_problem(method, lambda: common.source_of(problem, overrides), effort)
+                run = run_problem(method, lambda: common.source_of(problem, overrides), effort, out)
             if out:
                 run = run.save(out, plot)
         except OSError as error:

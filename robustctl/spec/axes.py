@@ -73,8 +73,7 @@ def values_of(written: Any, constants: Mapping[str, Expression]) -> Values:
     if isinstance(written, dict):
         try:
             spec = validate(RangeSpec, written, constants)
-        except ExceptionGroup as group:
-            fault = next(each for each in group.exceptions if isinstance(each, ProblemError))
+        except ProblemError as fault:
             raise ProblemError(f"the range's `{fault.key[0]}`: {fault.cause}") from None
         return Range(spec.start, spec.to, spec.points, spec.spacing == "log")
     if written in (None, []):

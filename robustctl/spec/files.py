@@ -1,6 +1,5 @@
 """Replace each `file:` by the data in it, so that the resolved problem stands alone."""
 
-import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from robustctl.errors import Key, ProblemError, under
+from robustctl.errors import Faults, Key, ProblemError, under
+from robustctl.spec.arrays import dense, read_arrays
 from robustctl.spec.loader import YamlError, load
 from robustctl.spec.models import FORM_KEYS
 from robustctl.spec.source import Source
-from robustctl.spec.text import read_bytes, read_text
+from robustctl.spec.text import read_text
 
 _MODEL_KEYS = (*FORM_KEYS, "dt", "zoh", "delay")
 _EXTRA_KEYS: dict[str | int, tuple[str, ...]] = {
@@ -26,9 +26,11 @@ _VECTORS = ("num", "den", "zeros", "poles")
 
 def inline_files(source: Source) -> None:
     """Resolve `source.data` in place."""
+    faults = Faults()
     for key, node in list(file_nodes(source.data)):
-        with under(*key):
+        with faults.gathered(*key):
             source.warnings.extend(_inline(node, key, source))
+    faults.raise_any()
 
 
 def file_nodes(node: Any, key: Key = ()) -> Iterator[tuple[Key, dict[str, Any]]]:
@@ -55,7 +57,7 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> list[str]:
     reader = _READERS.get(path.suffix.lower())
     with under("file"):
         stored: Any = reader(path) if reader else None
-    if reader is None or (reader is _read_arrays and not stored.keys() & set(FORM_KEYS) - {"gain"}):
+    if reader is None or (reader is read_arrays and not stored.keys() & set(FORM_KEYS) - {"gain"}):
         from robustctl.spec.samples import inline_table
 
         return inline_table(path, node, stored)
@@ -96,10 +98,11 @@ def _stored_model(stored: Any, path: Path, keys: tuple[str, ...]) -> dict[str, A
 
 def _plain(name: str, value: Any) -> Any:
     """MAT and NPZ arrays as a problem file would give them; MAT makes everything a matrix."""
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    value = dense(value)
     if not isinstance(value, np.ndarray):
         return value
+    if value.dtype.kind not in ("iufc" if name in _VECTORS else "iufU"):
+        raise ProblemError(f"{name} is not an array of real numbers")
     if name in _VECTORS:
         return [listed(x) for x in value.ravel().tolist()]
     return value.item() if value.size == 1 else value.tolist()
@@ -133,24 +136,10 @@ def read_json(path: Path) -> Any:
         raise ProblemError(f"{path} is not valid JSON: {error}") from None
 
 
-def _read_arrays(path: Path) -> dict[str, Any]:
-    stream = io.BytesIO(read_bytes(path))
-    try:
-        if path.suffix.lower() == ".npz":
-            return dict(np.load(stream, allow_pickle=False))
-        from scipy.io import loadmat
-
-        return {name: value for name, value in loadmat(stream).items() if name[:2] != "__"}
-    except NotImplementedError:
-        raise ProblemError(f"{path} is a version 7.3 MAT file; save it with -v7") from None
-    except Exception as error:  # These readers have no one error for a damaged file.
-        raise ProblemError(f"{path} cannot be read as numeric arrays: {error}") from None
-
-
 _READERS = {
     ".json": read_json,
     ".yaml": _read_yaml,
     ".yml": _read_yaml,
-    ".mat": _read_arrays,
-    ".npz": _read_arrays,
+    ".mat": read_arrays,
+    ".npz": read_arrays,
 }

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from robustctl.errors import Key, ProblemError, under
+from robustctl.errors import Faults, Key, ProblemError, under
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem, UncertainPlant
 from robustctl.spec.matrices import CostSpec, Matrix, square_matrix
@@ -22,7 +22,7 @@ from robustctl.systems.parameters import Interval
 BoundName = Literal[
     "best", "chang-peng", "petersen-hollot", "kosmidou-bertrand", "matched", "lmi", "general"
 ]
-DEFAULT_DEGREE = 4
+DEFAULT_DEGREE, MAX_DEGREE = 4, 20
 
 
 class PlantSpec(ModelSpec):
@@ -41,7 +41,7 @@ class Schema(ProblemSpec):
     cost: StateCostSpec = StateCostSpec()
     bound: Annotated[BoundName, Keyword] = "best"
     delta: Positive | None = None
-    degree: Annotated[int, Field(ge=2, le=20)] | None = None
+    degree: Annotated[int, Field(ge=2)] | None = None
     maximize: Annotated[Literal["uncertainty"], Keyword] | None = None
 
     def build(self, scope: Scope) -> GuaranteedCostProblem | NonlinearProblem:
@@ -107,14 +107,18 @@ class Schema(ProblemSpec):
             ("bound",): self.bound not in ("best", "matched", "general") or None,
         }
         _refuse("this is for a linear plant", others)
+        if (self.degree or 0) > MAX_DEGREE:
+            raise ProblemError(f"the degree is above the limit of {MAX_DEGREE}", "degree")
         taken, dynamics = [*scope.constants, *scope.parameters], []
         for name in (*states, *inputs):
             with under("plant", "states" if name in states else "inputs"):
                 require_free_name(name, taken)
             taken.append(name)
+        faults = Faults()
         for index, rate in enumerate(written):
-            with under("plant", "dynamics", index):
+            with faults.gathered("plant", "dynamics", index):
                 dynamics.append(scope.parse(rate, [*states, *inputs]))
+        faults.raise_any()
         cost = self.cost.build(scope, len(states), len(inputs))
         with under("cost", "state"):
             if self.cost.state is not None and "Q" in self.cost.model_fields_set:

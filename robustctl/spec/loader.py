@@ -21,6 +21,11 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False} | {
     word: float(word.replace(".", "")) for word in (".inf", "+.inf", "-.inf", ".nan")
 }
+# What comes along when a problem is copied from a web page or a chat.
+_PASTED = dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F], " ") | dict.fromkeys([0x200B, 0xFEFF], "")
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
+_WHOLE_PART = re.compile(r"[-+\u2212]?[0-9]+")
+_DECIMALS = re.compile(r"[0-9]+([eE][-+]?[0-9]+)?")
 # libyaml is many times faster on large matrices, but some builds of PyYAML lack it.
 _EVENT_SOURCE = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
@@ -63,6 +68,7 @@ class Node:
 
 
 def load(text: str) -> Node:
+    text = _FENCE.sub("", text if text.isascii() else text.translate(_PASTED))
     try:
         return _Builder(yaml.parse(text, Loader=_EVENT_SOURCE)).document()
     except yaml.MarkedYAMLError as error:
@@ -80,6 +86,8 @@ def _explained(error: yaml.MarkedYAMLError, line: str) -> str:
         cause += f", {error.context} from line {error.context_mark.line + 1}"
     if line.lstrip(" ").startswith("\t"):
         return f"{cause}; indent with spaces, not tabs"
+    if re.search(r"\]\.?'", line):
+        return f"{cause}; put a transposed matrix in double quotes"
     if re.search(r":\s+>=?\s*[-+.\d]", line):
         return f'{cause}; put a comparison in quotes, as in ">= 0.02"'
     return cause
@@ -96,6 +104,31 @@ def _scalar(event: yaml.ScalarEvent) -> Any:
     if _INTEGER.fullmatch(text):
         return int(text)
     return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
+
+
+def _without_decimal_commas(items: Iterator[Any]) -> Iterator[Any]:
+    """Refuse [1, 0,5]: where other commas have a space, one without may mark decimals."""
+    before, suspect, spaced = None, None, False
+    for item in items:
+        if before and item.start_mark.line == before.end_mark.line:
+            if item.start_mark.column > before.end_mark.column + 1:
+                spaced = spaced or isinstance(before, yaml.ScalarEvent)
+            elif _reads_as(before, _WHOLE_PART) and _reads_as(item, _DECIMALS):
+                suspect = suspect or (f"{before.value},{item.value}", _line(item))
+                spaced = spaced or re.match("0[0-9]", item.value) is not None
+            if suspect and spaced:
+                raise YamlError(
+                    f"'{suspect[0]}' could be one number with a decimal comma, or two numbers; "
+                    "write decimals with a point, and a space after each comma between entries",
+                    suspect[1],
+                )
+        before = item
+        yield item
+
+
+def _reads_as(event: yaml.Event, pattern: re.Pattern[str]) -> bool:
+    is_plain = isinstance(event, yaml.ScalarEvent) and not event.style
+    return is_plain and pattern.fullmatch(getattr(event, "value", "")) is not None
 
 
 class _Builder:
@@ -126,7 +159,9 @@ class _Builder:
         if isinstance(event, yaml.ScalarEvent):
             node = Node(_scalar(event), line)
         elif isinstance(event, yaml.SequenceStartEvent):
-            items = [self.node(item, depth + 1) for item in self.members()]
+            events = self.members()
+            events = _without_decimal_commas(events) if event.flow_style else events
+            items = [self.node(item, depth + 1) for item in events]
             node = Node(items, line, 1 + sum(item.size for item in items))
         else:
             entries = self.mapping(depth)
@@ -161,6 +196,8 @@ class _Builder:
                 first = entries[key.value].line
                 raise YamlError(f"the key '{key.value}' is already given on line {first}", line)
             value = self.node(next(self.events), depth + 1)
+            if value.content is None and _DECIMALS.fullmatch(key.value):
+                raise YamlError(f"',{key.value}' looks like a decimal comma; use a point", line)
             entries[key.value] = Node(value.content, line, value.size)
         if merge := entries.pop("<<", None):
             for source in merge.content if isinstance(merge.content, list) else [merge]:

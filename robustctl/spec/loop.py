@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from robustctl.errors import ProblemError, under
-from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, RealScalar, Structure
+from robustctl.mu.blocks import Block, ComplexScalar, FullBlock, RealScalar, Scalar, Structure
 from robustctl.mu.loop import Loop
 from robustctl.mu.parametric import ParametricPlant, pulled_out
 from robustctl.mu.weighting import Place, Uncertainty, weighted_loop
@@ -16,6 +16,17 @@ from robustctl.spec.scope import Scope
 from robustctl.systems.interconnect import Controller
 from robustctl.systems.model import Model
 from robustctl.systems.statespace import StateSpace
+
+# The scales are unknowns at every frequency, and a repeated scalar has the square of its size.
+MAX_BLOCKS, MAX_REPEATS = 100, 32
+
+
+def within_limits(structure: Structure, key: str) -> Structure:
+    if len(structure.blocks) > MAX_BLOCKS:
+        raise ProblemError(f"the loop has more than the limit of {MAX_BLOCKS} blocks", key)
+    if any(isinstance(block, Scalar) and block.size > MAX_REPEATS for block in structure.blocks):
+        raise ProblemError(f"a scalar is repeated more than the limit of {MAX_REPEATS} times", key)
+    return structure
 
 
 class UncertaintySpec(Spec):
@@ -97,7 +108,9 @@ class LoopSpec(ProblemSpec):
             for name, weight in self.weights or ()
             if weight is not None
         }
-        return weighted_loop(plant, uncertainty, weights)
+        loop = weighted_loop(plant, uncertainty, weights)
+        within_limits(loop.structure, "plant")
+        return loop
 
     def controller_for(self, loop: Loop, written: ControllerSpec, scope: Scope) -> Controller:
         _require_certain(written.build(scope, "controller", dt=loop.plant.dt), "controller")
@@ -114,6 +127,7 @@ class LoopSpec(ProblemSpec):
             free = (P.outputs - real - written.measurements, P.inputs - real - written.controls)
             Structure(blocks).require_fit(*free)
         structure = Structure((*(parameter.block for parameter in plant.parameters), *blocks))
+        within_limits(structure, "blocks")
         performance = any(block.performance for block in self.blocks or ())
         return Loop(
             P, structure, written.controls, written.measurements, performance, plant.parameters

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator
 
-from robustctl.errors import ProblemError, under
+from robustctl.errors import Faults, ProblemError, under
 from robustctl.methods.cost import QuadraticCost
+from robustctl.spec.brackets import as_rows
 from robustctl.spec.schema import Spec, as_entry
 from robustctl.spec.scope import Scope
 from robustctl.systems.arrays import RealArray
@@ -17,6 +18,7 @@ Rows = list[list[float | str]]
 
 
 def _rows(value: Any) -> Rows:
+    value = as_rows(value)
     if not isinstance(value, list):
         return [[as_entry(value)]]
     if not all(isinstance(row, list) for row in value):
@@ -27,15 +29,23 @@ def _rows(value: Any) -> Rows:
             "or [[1], [2]] for a column"
         )
     rows: Rows = []
+    faults = Faults()
     for i, row in enumerate(value):
-        if len(row) != len(value[0]):
-            raise ProblemError(f"this row has {len(row)} entries, the first {len(value[0])}", i)
-        rows.append([])
-        try:
-            rows[i].extend(map(as_entry, row))
-        except ProblemError as error:
-            raise ProblemError(error.cause, i, len(rows[i])) from None
+        with faults.gathered(i):
+            if len(row) != len(value[0]):
+                raise ProblemError(f"this row has {len(row)} entries, the first {len(value[0])}")
+            rows.append(_entries(row))
+    faults.raise_any()
     return rows
+
+
+def _entries(row: list[Any]) -> list[float | str]:
+    entries: list[float | str] = []
+    try:
+        entries.extend(map(as_entry, row))
+    except ProblemError as error:
+        raise ProblemError(error.cause, len(entries)) from None
+    return entries
 
 
 Matrix = Annotated[Rows, PlainValidator(_rows, json_schema_input_type=Rows | float | str)]
@@ -45,17 +55,19 @@ Matrix = Annotated[Rows, PlainValidator(_rows, json_schema_input_type=Rows | flo
 def expression_matrix(rows: Rows, scope: Scope) -> ExpressionMatrix:
     numbers = np.zeros((len(rows), len(rows[0]) if rows else 0))
     varying: dict[tuple[int, int], Expression] = {}
+    faults = Faults()
     for i, row in enumerate(rows):
         for j, entry in enumerate(row):
             if not isinstance(entry, str):
                 numbers[i, j] = entry
                 continue
-            with under(i, j):
+            with faults.gathered(i, j):
                 expression = scope.parse(entry)
-            if isinstance(expression, Number):
-                numbers[i, j] = expression.value
-            else:
-                varying[i, j] = expression
+                if isinstance(expression, Number):
+                    numbers[i, j] = expression.value
+                else:
+                    varying[i, j] = expression
+    faults.raise_any()
     return ExpressionMatrix(numbers, varying)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import model_validator
 
-from robustctl.errors import ProblemError, under
+from robustctl.errors import Faults, ProblemError, under
 from robustctl.spec.matrices import Matrix, expression_matrix
 from robustctl.spec.schema import Entry, Keyword, NonNegative, Positive, Spec
 from robustctl.spec.scope import Scope
@@ -92,10 +92,12 @@ class ModelSpec(Spec):
 
     def _state_form(self, scope: Scope) -> StateForm:
         given: dict[str, ExpressionMatrix] = {}
+        faults = Faults()
         for name in "ABCD":
             if getattr(self, name) is not None:
-                with under(name):
+                with faults.gathered(name):
                     given[name] = expression_matrix(getattr(self, name), scope)
+        faults.raise_any()
         if not self.A and "D" in given and not any(given[n].numbers.size for n in given if n < "D"):
             outputs, inputs = given["D"].shape
             shapes = {"A": (0, 0), "B": (0, inputs), "C": (outputs, 0)}

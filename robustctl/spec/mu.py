@@ -5,7 +5,7 @@ import numpy as np
 from robustctl.errors import ProblemError, under
 from robustctl.methods.mu.problem import LoopProblem, MatrixProblem, MuProblem
 from robustctl.mu.blocks import Structure
-from robustctl.spec.loop import LoopSpec
+from robustctl.spec.loop import LoopSpec, within_limits
 from robustctl.spec.matrices import Matrix, constant_matrix
 from robustctl.spec.models import ControllerSpec
 from robustctl.spec.schema import Positive, Spec
@@ -37,7 +37,7 @@ class Schema(LoopSpec):
             for key in ("plant", "generalized_plant", "uncertainty", "weights", "controller"):
                 if getattr(self, key) is not None:
                     raise ProblemError("give a matrix, or a loop with its controller", key)
-            structure = Structure(self.written_blocks())
+            structure = within_limits(Structure(self.written_blocks()), "blocks")
             return MatrixProblem(self.matrix.build(scope), structure, self.mu_max)
         loop = self.loop(scope)
         if self.controller is None:

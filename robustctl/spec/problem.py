@@ -1,17 +1,19 @@
 """The keys that every problem has, and the way from a source to a typed problem."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from robustctl.errors import ProblemError, under
+from robustctl.errors import Faults, NumericalError, ProblemError
 from robustctl.spec.axes import SweptValues
 from robustctl.spec.files import inline_files
-from robustctl.spec.requirements import Comparison
-from robustctl.spec.schema import Count, Entry, Keyword, Positive, Spec, validate
+from robustctl.spec.requirements import Comparison, require_known_path
+from robustctl.spec.schema import Count, Entry, Keyword, Positive, Spec, valid_fields, validate
 from robustctl.spec.scope import ParameterSpec, Scope, read_constants, read_scope
 from robustctl.spec.source import Source
+from robustctl.spec.survey import survey
 
 
 class ProblemSpec(Spec):
@@ -38,16 +40,39 @@ class Reading:
     warnings: tuple[str, ...]
 
 
-def read_problem(source: Source, method: str, schema: type[ProblemSpec]) -> Reading:
-    """Raises a ProblemError, or a group of them. Afterwards `source.data` needs no other file."""
-    stated = source.data.get("method") or method
-    if str(stated).lower().replace("_", "-") != method:
+def read_problem(
+    source: Source, method: str, schema: type[ProblemSpec], result_type: type | None = None
+) -> Reading:
+    """Raises a ProblemError that has every fault found. Afterwards `source.data` needs no file."""
+    data, faults = source.data, Faults()
+    stated = data.get("method") or method
+    if str(stated).strip().lower().replace("_", "-") != method:
         raise ProblemError(f"this is a problem for '{stated}', not for '{method}'", "method")
-    source.data["method"] = method
-    inline_files(source)
-    with under("constants"):
-        constants = read_constants(source.data.get("constants"))
-    spec = validate(schema, source.data, constants)
-    problem = spec.build(read_scope(constants, spec.parameters))
-    unswept = ["The `sweep` block is for `robustctl sweep`; this is the problem as written."]
-    return Reading(spec, problem, (*source.warnings, *(unswept if spec.sweep else ())))
+    data["method"] = method
+    with faults.gathered():
+        inline_files(source)
+    # What is missing from a model whose file could not be read is no further fault.
+    faults.overlook(
+        *(fault.key[:-1] if "file" in fault.key[-1:] else fault.key for fault in faults.found)
+    )
+    constants = read_constants(data.get("constants"), faults)
+    scope = read_scope(constants, data.get("parameters"), faults)
+    for path in data["require"] if result_type and isinstance(data.get("require"), dict) else ():
+        with faults.gathered():
+            require_known_path(path, result_type)
+    with faults.gathered():
+        spec = validate(schema, data, constants)
+    spoilt = {fault.key[0] for fault in faults.found if fault.key}
+    if not faults.found:
+        with faults.gathered():
+            unswept = [
+                "The `sweep` block is for `robustctl sweep`; this is the problem as written."
+            ]
+            return Reading(spec, spec.build(scope), (*source.warnings, *unswept * bool(spec.sweep)))
+    # Try what those faults leave sound, so that one run shows all there is to mend.
+    fields = valid_fields(schema, data, constants)
+    survey(fields, scope, faults)
+    if spoilt and spoilt <= ProblemSpec.model_fields.keys():
+        with faults.gathered(), suppress(NumericalError):
+            schema.model_construct(**fields).build(scope)
+    raise faults.together()

@@ -15,6 +15,7 @@ from robustctl.errors import ProblemError, suggestion
 from robustctl.methods.outcome import Check
 from robustctl.spec.schema import as_number, described
 from robustctl.systems.interconnect import Controller
+from robustctl.systems.parser import TYPESET
 
 _RELATIONS = {
     "<=": operator.le,
@@ -25,6 +26,7 @@ _RELATIONS = {
     ">": operator.gt,
 }
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
+_TYPESET = TYPESET | str.maketrans({"\u2264": "<=", "\u2265": ">=", "\u201c": "", "\u201d": ""})
 _WORD = re.compile(r"[a-z]+(-[a-z]+)*")
 
 
@@ -35,22 +37,26 @@ class _Comparison:
 
 
 def _comparison(text: Any, info: ValidationInfo) -> _Comparison:
+    if isinstance(text, str):
+        text = text.translate(_TYPESET)
     match = isinstance(text, str) and re.fullmatch(rf"\s*({'|'.join(_RELATIONS)})(.+)", text)
     if not match:
         raise ProblemError(f'expected a comparison such as ">= 0.02", but found {described(text)}')
     relation, bound = match[1], match[2].strip()
     constants = info.context.constants if info.context else {}
-    if bound in _INFINITIES:
-        return _Comparison(relation, _INFINITIES[bound])
-    if relation in ("==", "!=") and _WORD.fullmatch(bound) and bound not in constants:
-        return _Comparison(relation, bound)
+    word = bound.lower()
+    if bound in _INFINITIES or (word in _INFINITIES and bound not in constants):
+        return _Comparison(relation, _INFINITIES[word])
+    names = set(bound.split("-")) & constants.keys()
+    if relation in ("==", "!=") and _WORD.fullmatch(word) and not names:
+        return _Comparison(relation, word)
     return _Comparison(relation, as_number(bound, constants))
 
 
 Comparison = Annotated[_Comparison, PlainValidator(_comparison, json_schema_input_type=str)]
 
 
-def require_known_path(path: str, result_type: type) -> None:
+def require_known_path(path: str, result_type: type | None) -> None:
     """Catch a misspelt path before solving, as far as the result's type spells its keys out."""
     kind: Any = result_type
     for part in path.split("."):
@@ -76,7 +82,8 @@ def check_requirement(path: str, comparison: _Comparison, result: Mapping[str, A
     value = _value_at(path, result)
     if value is None:
         return Check(name, False, "this result has no such value")
-    value = str(value).lower() if isinstance(value, bool) else _INFINITIES.get(value, value)
+    if isinstance(value, bool | str):
+        value = _INFINITIES.get(str(value), str(value).lower())
     if isinstance(value, str) != isinstance(bound, str):
         raise ProblemError(f"'{value}' cannot be compared with '{bound}'", "require", path)
     return Check(

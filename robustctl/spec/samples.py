@@ -41,6 +41,7 @@ def inline_table(
     written, channel, lag = (node.pop(key, None) for key in ("columns", "channel", "lag"))
     if "samples" in node:
         raise ProblemError("give a file or samples, not both", "samples")
+    lag = lag.lower() if isinstance(lag, str) else lag
     if lag not in (None, "negative", "positive"):
         raise ProblemError("expected negative, the usual sign of a lag, or positive", "lag")
     found: list[tuple[str, Grid, Columns]] = []

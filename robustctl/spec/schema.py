@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
@@ -11,13 +12,14 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    TypeAdapter,
     ValidationError,
     ValidationInfo,
     model_validator,
 )
 from pydantic_core import ErrorDetails
 
-from robustctl.errors import Key, ProblemError, suggestion
+from robustctl.errors import MOST_FAULTS, Key, ProblemError, suggestion
 from robustctl.systems.expression import Expression, evaluate
 from robustctl.systems.parser import parse
 
@@ -93,16 +95,42 @@ SpecT = TypeVar("SpecT", bound=Spec)
 
 
 def validate(schema: type[SpecT], data: Any, constants: Mapping[str, Expression]) -> SpecT:
-    """`data` as a `schema`, or an ExceptionGroup with a ProblemError for each fault."""
+    """`data` as a `schema`, or a ProblemError with every fault."""
     context = _Context(constants)
     try:
         return schema.model_validate(data, context=context)
     except ValidationError as error:
-        faults = [_translated(details, data, context) for details in error.errors()]
-        raise ExceptionGroup("invalid problem", faults) from None
+        first, *first.others = (
+            fault
+            for details in error.errors()[:MOST_FAULTS]
+            for fault in _translated(details, data, context)
+        )
+        raise first from None
 
 
-def _translated(details: ErrorDetails, data: Any, context: _Context) -> ProblemError:
+def valid_fields(
+    schema: type[Spec], data: Mapping[str, Any], constants: Mapping[str, Expression]
+) -> dict[str, Any]:
+    """Those keys of `data` that are sound on their own, as `schema` would hold them."""
+    fields = {}
+    for name in (name for name in data if name in schema.model_fields):
+        kind = schema.model_fields[name].rebuild_annotation()
+        with suppress(ValidationError):
+            fields[name] = TypeAdapter(kind).validate_python(
+                data[name], context=_Context(constants)
+            )
+    return fields
+
+
+def _translated(details: ErrorDetails, data: Any, context: _Context) -> list[ProblemError]:
+    raised = details.get("ctx", {}).get("error")
+    if not isinstance(raised, ProblemError):
+        return [_reworded(details, data, context)]
+    key = _written_path(details["loc"], data)
+    return [ProblemError(fault.cause, *key, *fault.key) for fault in (raised, *raised.others)]
+
+
+def _reworded(details: ErrorDetails, data: Any, context: _Context) -> ProblemError:
     kind, found, facts = details["type"], details["input"], details.get("ctx", {})
     key = _written_path(details["loc"], data)
     last = details["loc"][-1] if details["loc"] else ""
@@ -112,10 +140,8 @@ def _translated(details: ErrorDetails, data: Any, context: _Context) -> ProblemE
     if kind == "extra_forbidden":
         offered = context.offered.get((str(last), id(found)), [])
         return ProblemError(f"unknown key; {suggestion(str(last), offered)}", *key)
-    if isinstance(raised := facts.get("error"), ProblemError):
-        return ProblemError(raised.cause, *key, *raised.key)
     if kind == "value_error":
-        return ProblemError(str(raised), *key)
+        return ProblemError(str(facts["error"]), *key)
     wanted = details["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
     if kind in ("model_type", "dict_type"):
         wanted = "expected a mapping of keys"

@@ -7,14 +7,20 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from robustctl.errors import ProblemError, under
-from robustctl.spec.schema import NonNegative, Positive, Real, Spec, as_entry, described
+from robustctl.errors import Faults, ProblemError, under
+from robustctl.spec.brackets import as_vector
+from robustctl.spec.schema import NonNegative, Positive, Real, Spec, as_entry, described, validate
 from robustctl.systems.expression import FUNCTIONS, Expression, Name, Number, exact
 from robustctl.systems.parameters import Interval, Parameter
 from robustctl.systems.parser import NAME, parse
 
+MAX_PARAMETERS = 1000
+# Odd figures, unlikely to make any expression singular.
+_STAND_IN = Interval(2.71, 2.93)
+
 
 def _two_ends(value: Any) -> Any:
+    value = as_vector(value)
     if not isinstance(value, list) or len(value) != 2:
         found = f"{len(value)} values" if isinstance(value, list) else described(value)
         raise ProblemError(f"expected [low, high], with points for decimals, but found {found}")
@@ -63,25 +69,39 @@ class Scope:
         return tuple(value for name, value in self.parameters.items() if name in names)
 
 
-def read_constants(written: Any) -> dict[str, Expression]:
-    """Each constant may use pi and those above it."""
-    if not isinstance(written, dict | None):
-        raise ProblemError(f"expected a mapping of names, but found {described(written)}")
-    constants: dict[str, Expression] = {"pi": Number(exact(math.pi))}
-    for name, value in (written or {}).items():
-        with under(name):
+def read_constants(written: Any, faults: Faults | None = None) -> dict[str, Expression]:
+    """Each constant may use pi and those above it. Given `faults`, a bad one has a stand-in."""
+    found, constants = faults or Faults(), {"pi": _number(math.pi)}
+    with found.gathered("constants"):
+        if not isinstance(written, dict | None):
+            raise ProblemError(f"expected a mapping of names, but found {described(written)}")
+    for name, value in written.items() if isinstance(written, dict) else ():
+        with found.gathered("constants", name):
             require_free_name(name, constants)
-            constants[name] = Scope(constants, {}).parse(as_entry(value))
+            try:
+                constants[name] = Scope(constants, {}).parse(as_entry(value))
+            finally:
+                constants.setdefault(name, _number(_STAND_IN.high))
+    if faults is None:
+        found.raise_any()
     return constants
 
 
-def read_scope(constants: Mapping[str, Expression], written: Mapping[str, ParameterSpec]) -> Scope:
-    parameters = {}
-    for name, spec in written.items():
-        with under("parameters", name):
+def read_scope(constants: Mapping[str, Expression], written: Any, faults: Faults) -> Scope:
+    """A bad parameter has a stand-in, so that the models which use it can still be read."""
+    written, parameters = written if isinstance(written, dict) else {}, {}
+    if len(written) > MAX_PARAMETERS:
+        raise ProblemError(f"there are more than the limit of {MAX_PARAMETERS}", "parameters")
+    for name, keys in written.items():
+        with faults.gathered("parameters", name):
             require_free_name(name, constants)
-            parameters[name] = spec.build(name)
+            parameters[name] = Parameter(name, _STAND_IN.centre, _STAND_IN)
+            parameters[name] = validate(ParameterSpec, keys, constants).build(name)
     return Scope(constants, parameters)
+
+
+def _number(value: float) -> Expression:
+    return Number(exact(value))
 
 
 def require_free_name(name: str, taken: Collection[str]) -> None:

@@ -60,14 +60,12 @@ class Source:
 
     @contextmanager
     def located(self) -> Iterator[None]:
-        """Turn a ProblemError, or a group of them, into an InputError that names the places."""
+        """Turn a ProblemError into an InputError that names the place of each fault, in order."""
         try:
             yield
         except ProblemError as error:
-            raise InputError(self.locate(error)) from None
-        except ExceptionGroup as group:
-            faults = (fault for fault in group.exceptions if isinstance(fault, ProblemError))
-            raise InputError(*dict.fromkeys(map(self.locate, faults))) from None
+            faults = sorted((error, *error.others), key=lambda f: self.tree.along(f.key)[-1].line)
+            raise InputError(*map(self.locate, faults)) from None
 
     def locate(self, error: ProblemError) -> str:
         """`file:line: key: cause`, with the option in place of the line for a value from --set."""

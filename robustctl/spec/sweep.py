@@ -66,8 +66,7 @@ def read_grid(
 ) -> Grid:
     """An option replaces the block's axis of the same key. `known` has the problem's keys."""
     with source.located():
-        with under("constants"):
-            constants = read_constants(source.data.get("constants"))
+        constants = read_constants(source.data.get("constants"))
         axes = {}
         for key, written in _block(source).items():
             with under("sweep", key):

@@ -27,9 +27,13 @@ def read_bytes(path: Path) -> bytes:
 
 def read_stream(stream: BinaryIO, name: str) -> bytes:
     content = stream.read(MAX_FILE_BYTES + 1)
-    if len(content) > MAX_FILE_BYTES:
-        raise ProblemError(f"{name} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    require_room(len(content), name)
     return content
+
+
+def require_room(size: int, name: str = "unpacked, it") -> None:
+    if size > MAX_FILE_BYTES:
+        raise ProblemError(f"{name} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
 
 
 def decode(content: bytes) -> str:

@@ -8,21 +8,24 @@ from typing import Annotated, Any
 from pydantic import PlainValidator
 
 from robustctl.errors import Key, ProblemError, dotted, under
+from robustctl.spec.brackets import as_vector
 from robustctl.spec.matrices import Rows
 from robustctl.spec.schema import as_entry, as_number
 from robustctl.spec.scope import Scope
 from robustctl.systems.expression import Chain, Expression, Name, Number, Power, exact
 from robustctl.systems.model import TransferForm
 from robustctl.systems.parameters import Interval, Parameter
-from robustctl.systems.parser import MAX_EXPONENT
+from robustctl.systems.parser import MAX_EXPONENT, TYPESET
 
 Item = float | str | tuple[float | str, float | str]
 
 
 def _items(value: Any) -> list[Item]:
     items: list[Item] = []
+    value = as_vector(value)
     for index, item in enumerate(value if isinstance(value, list) else [value]):
         with under(index):
+            item = as_vector(item)
             if isinstance(item, list) and len(item) != 2:
                 raise ProblemError(f"expected one value or a pair, but found {len(item)} values")
             pair = isinstance(item, list)
@@ -131,7 +134,7 @@ class TransferWriter:
 
 def _complex_number(item: float | str) -> complex | None:
     """The value of text such as -1+2j or -1+2i, and None for anything else."""
-    text = str(item).replace(" ", "")
+    text = str(item).translate(TYPESET).replace(" ", "")
     try:
         value = complex(text[:-1] + "j")
     except ValueError:

@@ -27,13 +27,13 @@ MAX_NESTING = 50
 MAX_EXPONENT = 400
 # Beyond this a constant is rounded to a float, so that repeated powers cannot fill the memory.
 _MAX_EXACT_BITS = 4096
+_LONGEST_EXACT_CHAIN = 20
 
 NAME = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(
-    rf"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>{NAME.pattern})"
-    r"|(?P<symbol>\*\*|\S)"
-)
-_TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
+NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|\S)")
+TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
+_RAISED = {0xB2: "^2", 0xB3: "^3"}
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,14 @@ def parse(text: str, known: Mapping[str, Expression]) -> Expression:
     """Parse `text`, replacing each name by its entry in `known`. Constant parts are folded."""
     if len(text) > MAX_LENGTH:
         raise ProblemError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
-    return _Parser(text, known).whole()
+    return _Parser(text.translate(_RAISED), known).whole()
 
 
 class _Parser:
     def __init__(self, text: str, known: Mapping[str, Expression]) -> None:
         self.text = text
         self.known = known
-        found = _TOKEN.finditer(text.translate(_TYPESET))
+        found = _TOKEN.finditer(text.translate(TYPESET))
         self.tokens = [_Token(str(match.lastgroup), match[0], match.start()) for match in found]
         self.tokens.append(_Token("end", "", len(text)))
         self.position = 0
@@ -171,6 +171,11 @@ class _Parser:
 def _folded(node: Expression) -> Expression:
     if isinstance(node, Name) or not all(isinstance(child, Number) for child in children(node)):
         return node
+    if isinstance(node, Chain) and len(node.rest) > _LONGEST_EXACT_CHAIN:
+        folded = node.first
+        for start in range(0, len(node.rest), _LONGEST_EXACT_CHAIN):
+            folded = _folded(Chain(folded, node.rest[start : start + _LONGEST_EXACT_CHAIN]))
+        return folded
     value = interpret(node, {}, Fraction, lambda name, x: exact(apply(name, float(x))))
     if abs(value) > sys.float_info.max:
         raise ProblemError("the expression is too large for a floating-point number")

@@ -7,8 +7,8 @@ import pytest
 from scipy.io import savemat
 
 from robustctl.errors import ProblemError
+from robustctl.spec.matfile import require_sound
 from robustctl.spec.samples import SamplesSpec, inline_table
-from robustctl.spec.tables.matfile import require_sound
 from tests.running import refusal
 
 TABLES = (

@@ -4,6 +4,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 
+from robustctl.spec.text import MAX_FILE_BYTES, require_room
+
 _HEADER = 128
 _ORDERS = {b"IM": "<", b"MI": ">"}
 _MATRIX, _COMPRESSED = 14, 15
@@ -14,7 +16,7 @@ _COMPLEX = 0x800
 
 
 def require_sound(content: bytes) -> None:
-    """Raise ValueError for a damaged file of version 5 to 7; leave other versions to SciPy."""
+    """Raise ValueError for a damaged or vast file of version 5 to 7; leave others to SciPy."""
     order = _ORDERS.get(content[_HEADER - 2 : _HEADER])
     if order and 0 not in content[:4] and struct.unpack_from(f"{order}H", content, 124)[0] == 0x100:
         try:
@@ -24,9 +26,12 @@ def require_sound(content: bytes) -> None:
 
 
 def _walk(content: memoryview, order: str) -> None:
+    unpacked = 0
     for kind, body in _elements(content, order):
         if kind == _COMPRESSED:
-            _walk(memoryview(zlib.decompressobj().decompress(body)), order)
+            inner = zlib.decompressobj().decompress(body, MAX_FILE_BYTES + 1)
+            require_room(unpacked := unpacked + len(inner))
+            _walk(memoryview(inner), order)
         elif kind == _MATRIX and body:
             parts = list(_elements(body, order))
             flags = struct.unpack_from(f"{order}I", parts[0][1])[0]
