@@ -13,7 +13,7 @@ from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.recognise import fixed_plant, interval_plant
 from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.spec.matrices import CostSpec, Matrix, constant_matrix, square_matrix
-from robustctl.spec.models import ModelSpec
+from robustctl.spec.models import ModelSpec, keyed_plants
 from robustctl.spec.problem import ProblemSpec
 from robustctl.spec.schema import Keyword, NonNegative, Positive
 from robustctl.spec.scope import Scope
@@ -36,14 +36,11 @@ class Schema(ProblemSpec):
     combine: Annotated[Literal["sum", "worst"], Keyword] = "sum"
 
     def build(self, scope: Scope) -> SofProblem:
-        if (self.plant is None) == (self.plants is None):
-            raise ProblemError("give one plant, or a list of plants", "plant")
         if (self.pole is None) == (self.structure in (Structure.FIRST_ORDER, Structure.PID)):
             raise ProblemError(
                 "first-order and pid need this fixed pole, and the others take none", "pole"
             )
-        written: dict[Key, ModelSpec] = {("plant",): self.plant} if self.plant else {}
-        written |= {("plants", k): spec for k, spec in enumerate(self.plants or ())}
+        written = keyed_plants(self.plant, self.plants)
         models = {key: spec.build(scope, *key) for key, spec in written.items()}
         fixed = _alike(models)
         states = fixed[0].order + (len(self.structure.terms) - 1) * fixed[0].outputs

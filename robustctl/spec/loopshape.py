@@ -17,7 +17,7 @@ from robustctl.methods.loopshape.problem import (
     MeasuredPlant,
     Objective,
 )
-from robustctl.spec.models import FORM_KEYS, ModelSpec
+from robustctl.spec.models import FORM_KEYS, ModelSpec, keyed_plants
 from robustctl.spec.problem import ProblemSpec
 from robustctl.spec.samples import SamplesSpec
 from robustctl.spec.schema import Count, Keyword, NonNegative, Positive, Real, Spec
@@ -116,10 +116,7 @@ class Schema(ProblemSpec):
     intergrid: _Intergrid | None = None
 
     def build(self, scope: Scope) -> LoopshapeProblem:
-        if (self.plant is None) == (self.plants is None):
-            raise ProblemError("give one plant, or a list of plants", "plant")
-        written: dict[Key, PlantSpec] = {("plant",): self.plant} if self.plant else {}
-        written |= {("plants", k): spec for k, spec in enumerate(self.plants or ())}
+        written = keyed_plants(self.plant, self.plants)
         plants = {key: spec.plant(scope, key) for key, spec in written.items()}
         models = [plant for plant in plants.values() if isinstance(plant, Model)]
         if self.frequencies and not models:

@@ -1,12 +1,12 @@
 """The one notation for every plant, controller and weight."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import model_validator
 
-from robustctl.errors import Faults, ProblemError, under
+from robustctl.errors import Faults, Key, ProblemError, under
 from robustctl.spec.matrices import Matrix, expression_matrix
 from robustctl.spec.schema import Entry, Keyword, NonNegative, Positive, Spec
 from robustctl.spec.scope import Scope
@@ -142,3 +142,15 @@ class ControllerSpec(ModelSpec):
         model = self.build(scope, "controller", dt=dt)
         with under("controller"):
             return Controller(model.state_space(), self.feedback or default)
+
+
+ModelSpecT = TypeVar("ModelSpecT", bound=ModelSpec)
+
+
+def keyed_plants(
+    plant: ModelSpecT | None, plants: list[ModelSpecT] | None
+) -> dict[Key, ModelSpecT]:
+    """Each plant under its place in the file, whether that has `plant` or `plants`."""
+    if (plant is None) == (plants is None):
+        raise ProblemError("give one plant, or a list of plants", "plant")
+    return {("plant",): plant} if plant else {("plants", k): p for k, p in enumerate(plants or ())}

@@ -119,7 +119,7 @@ class Patches:
             step = np.arange(len(self.shape)) == variable
             size = self.shape[variable]
             lines = group.data.reshape(-1, size, math.prod(self.shape[variable + 1 :]))
-            for side, matrix in enumerate(_de_casteljau(size)):
+            for side, matrix in enumerate(halving(size)):
                 data = lines[..., 0] @ matrix.T if lines.shape[2] == 1 else matrix @ lines
                 low = group.low + side * step * group.width / 2
                 parts.append((data.reshape(group.data.shape), low, group.halvings + step))
@@ -134,6 +134,7 @@ def abscissae(shape: tuple[int, ...]) -> RealArray:
 
 
 @cache
-def _de_casteljau(size: int) -> tuple[RealArray, RealArray]:
+def halving(size: int) -> RealArray:
+    """De Casteljau's two matrices, which give the coefficients of the left and right halves."""
     left = np.array([[math.comb(i, j) / 2**i for j in range(size)] for i in range(size)])
-    return left, left[::-1, ::-1].copy()
+    return np.array([left, left[::-1, ::-1]])

@@ -15,8 +15,16 @@ import numpy as np
 
 from robustctl.systems.characteristic import VectorFraction
 from robustctl.systems.divisors import substituted
+from robustctl.systems.integer_polynomials import (
+    common_divisor,
+    composed,
+    form_at,
+    integers,
+    stretched,
+    without_roots_of,
+)
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import form_at, integers, positive_roots, shifted, stretched
+from robustctl.systems.real_roots import positive_roots
 
 Point = tuple[int, int]
 """x as numerator and denominator, so that the top of the frequency axis is a point too."""
@@ -37,7 +45,9 @@ class Loop:
     def on_half_plane(self) -> tuple[np.ndarray, np.ndarray]:
         """N and D in integers; for a sampled loop, after the change z = (1 + s) / (1 - s)."""
         N, D = integers(np.array([self.numerator, self.denominator], dtype=object))
-        return (N, D) if self.dt is None else (_bilinear(N), _bilinear(D))
+        if self.dt is None:
+            return N, D
+        return composed(N, (1, 1), (1, -1)), composed(D, (1, 1), (1, -1))
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ def classical_margins(loop: Loop) -> Classical | None:
 def _is_stable(p: np.ndarray) -> bool:
     """Hermite and Biehler: the roots of the even and odd parts are all positive, and alternate."""
     even, odd = _even_and_odd(p)
-    if any(c * p[0] <= 0 for c in p) or len(_common_divisor(even, odd)) > 1:
+    if any(c * p[0] <= 0 for c in p) or len(common_divisor(even, odd)) > 1:
         return False
     first, second = positive_roots(even), positive_roots(odd)
     if (len(first), len(second)) != (len(even) - 1, max(0, len(odd) - 1)):
@@ -128,7 +138,7 @@ def _critical_gains(N: np.ndarray, D: np.ndarray, dt: float | None) -> list[tupl
     real, imaginary = _times_conjugate(N, D)
     # Poles and zeros on the boundary also make Im(N D*) vanish, but at gains of 0 and infinity.
     for p in (N, D):
-        imaginary = _without_roots_of(imaginary, _common_divisor(*_even_and_odd(p)))
+        imaginary = without_roots_of(imaginary, common_divisor(*_even_and_odd(p)))
     size = _squared(D)
     return [
         (Fraction(form_at(size, *x), -along), _frequency(x, dt))
@@ -186,12 +196,6 @@ def _root_of_ratio(top: int, bottom: int) -> float:
     return math.ldexp(math.sqrt(Fraction(top, bottom) / Fraction(4) ** octaves), octaves)
 
 
-def _bilinear(p: np.ndarray) -> np.ndarray:
-    """(1 - s)^n p(z) at z = (1 + s) / (1 - s), which is 2 / (1 - s) - 1."""
-    in_reciprocal = stretched(shifted(stretched(p, Fraction(-1))), Fraction(-2))[::-1]
-    return stretched(shifted(in_reciprocal), Fraction(-1))
-
-
 def _even_and_odd(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E and O in p(jv) = E(x) + jv O(x)."""
     return stretched(p[0::2], Fraction(-1)), stretched(p[1::2], Fraction(-1))
@@ -210,29 +214,3 @@ def _slope(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """The numerator of x d/dx (top / bottom)."""
     powers = np.arange(len(top)).astype(object)
     return np.convolve(top * powers, bottom) - np.convolve(top, bottom * powers)
-
-
-def _without_roots_of(p: np.ndarray, other: np.ndarray) -> np.ndarray:
-    p = np.trim_zeros(p)
-    while len(p) > 1 and len(shared := _common_divisor(p, other)) > 1:
-        p = _divided(p, shared)[0]
-    return p
-
-
-def _common_divisor(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The greatest common divisor, up to a number and a power of x."""
-    a, b = np.trim_zeros(a), np.trim_zeros(b)
-    while len(b):
-        rest = np.trim_zeros(_divided(a, b)[1])
-        a, b = b, rest // (math.gcd(*rest) or 1)
-    return a
-
-
-def _divided(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The quotient and remainder of a multiple of a for which both are integers."""
-    quotient = np.zeros(max(0, len(a) - len(b) + 1), dtype=object)
-    rest = a * b[-1] ** len(quotient)
-    for k in reversed(range(len(quotient))):
-        quotient[k] = rest[k + len(b) - 1] // b[-1]
-        rest[k : k + len(b)] -= quotient[k] * b
-    return quotient, rest

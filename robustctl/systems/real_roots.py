@@ -5,9 +5,11 @@ Polynomials are object arrays of Python integers, lowest power first.
 
 import math
 from fractions import Fraction
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
+
+from robustctl.systems.integer_polynomials import form_at, shifted, stretched
 
 RESOLUTION = Fraction(1, 2**128)
 
@@ -40,37 +42,6 @@ def nonzero_roots(polynomial: np.ndarray) -> list[Fraction]:
     """The real roots of either sign."""
     mirrored = polynomial * (-1) ** np.arange(len(polynomial)).astype(object)
     return [*(-root for root in positive_roots(mirrored)), *positive_roots(polynomial)]
-
-
-def integers(fractions: np.ndarray) -> np.ndarray:
-    """A positive multiple of an array of Fractions, as Python integers."""
-    common = math.lcm(*(value.denominator for value in fractions.flat))
-    values = [value.numerator * (common // value.denominator) for value in fractions.flat]
-    return np.array(values, dtype=object).reshape(fractions.shape)
-
-
-def form_at(p: np.ndarray, top: int, bottom: int) -> int:
-    """bottom^n p(top / bottom), where n + 1 is the length of p. `bottom` may be zero."""
-    total, power = 0, 1
-    for coefficient in p[::-1]:
-        total = total * top + coefficient * power
-        power *= bottom
-    return total
-
-
-def shifted(p: np.ndarray) -> np.ndarray:
-    """p(x + 1)."""
-    rest, result = list(p[::-1]), []
-    while rest:
-        rest = list(accumulate(rest))
-        result.append(rest.pop())
-    return np.array(result, dtype=object)
-
-
-def stretched(p: np.ndarray, factor: Fraction) -> np.ndarray:
-    """A positive multiple of p(factor x), the same multiple for every p of this length."""
-    powers = np.arange(len(p)).astype(object)
-    return p * (factor.numerator**powers * factor.denominator ** powers[::-1])
 
 
 def _root_bound(p: np.ndarray) -> Fraction:

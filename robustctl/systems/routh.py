@@ -1,4 +1,4 @@
-"""Routh's test in exact arithmetic. Polynomials are object arrays, lowest power first."""
+"""Routh's test, exact unless it says otherwise. Coefficients are lowest power first."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 
 # The exact table's entries grow to about this many bits: the degree times the longest coefficient.
 LONG = 10_000
@@ -95,3 +95,18 @@ def _routh_product(coefficients: np.ndarray) -> Fraction | None:
         pairs = zip(upper[1:], [*lower[1:], Fraction(0)], strict=False)
         upper, lower = lower, [above - upper[0] / lower[0] * below for above, below in pairs]
     return product
+
+
+def are_hurwitz(coefficients: np.ndarray) -> np.ndarray:
+    """In floats, for a stack that may be complex: the parts of p(j omega) must interlace."""
+    falling = coefficients[..., ::-1] / coefficients[..., -1:]
+    falling = falling * (-1j) ** np.arange(falling.shape[-1])
+    upper, lower = falling.real, -falling.imag[..., 1:]
+    stable = np.ones(falling.shape[:-1], dtype=bool)
+    while lower.shape[-1]:
+        stable &= lower[..., 0] > 0
+        lower = lower / lower[..., :1]
+        rest = upper[..., 1:].copy()
+        rest[..., :-1] -= lower[..., 1:]
+        upper, lower = lower, rest[..., :1] * lower[..., 1:] - rest[..., 1:]
+    return stable

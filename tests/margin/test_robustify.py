@@ -8,12 +8,12 @@ import pytest
 
 from robustctl.methods.margin.problem import Norm
 from robustctl.methods.margin.robustify.design import robustify
-from robustctl.methods.margin.robustify.plane import are_hurwitz
 from robustctl.methods.margin.robustify.sweep import swept
 from robustctl.methods.outcome import Bracket, Effort
 from robustctl.pipeline import run_problem
 from robustctl.registry import METHODS
 from robustctl.spec.source import parse_source
+from robustctl.systems.routh import are_hurwitz
 from robustctl.systems.statespace import StateSpace
 from tests.running import ROOT, refusal, report, solve, solved
 

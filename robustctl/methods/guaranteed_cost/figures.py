@@ -1,10 +1,10 @@
 """Confirm the figures that accompany a proven linear design."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
+from robustctl.methods.agreement import close
 from robustctl.methods.guaranteed_cost.comparison import nominal_cost, worst_cost
 from robustctl.methods.guaranteed_cost.equations import Family
 from robustctl.methods.guaranteed_cost.existence import existence
@@ -38,18 +38,12 @@ def check_figures(
         (result.worst_cost, worst_cost(problem, K)),
         (result.nominal_cost, nominal_cost(problem)),
     )
-    same = all(stored is None or _same(stored, found, RECOMPUTED) for stored, found in costs)
+    same = all(stored is None or close(stored, found, RECOMPUTED) for stored, found in costs)
     checks.append(Check("actual costs", same, "the worst and the nominal cost, computed again"))
     if result.existence:
         same = _is_existence(problem, result.existence)
         checks.append(Check("existence", same, "Theorems 2 and 3, evaluated again"))
     return checks
-
-
-def _same(stored: float | None, found: float | None, tolerance: float = COPIED) -> bool:
-    if stored is None or found is None:
-        return stored is None and found is None
-    return math.isclose(stored, found, rel_tol=tolerance)
 
 
 def _is_existence(problem: GuaranteedCostProblem, stored: Existence) -> bool:
@@ -61,8 +55,8 @@ def _is_existence(problem: GuaranteedCostProblem, stored: Existence) -> bool:
     return (
         found is not None
         and stored.unlimited in (None, found.unlimited)
-        and _same(stored.alpha_1, found.alpha_1, RECOMPUTED)
-        and _same(stored.alpha_2, found.alpha_2, RECOMPUTED)
+        and close(stored.alpha_1, found.alpha_1, RECOMPUTED)
+        and close(stored.alpha_2, found.alpha_2, RECOMPUTED)
     )
 
 
@@ -76,7 +70,10 @@ def _is_recorded(
         return False
     norm, least = float(np.linalg.norm(K, 2)), (result.cost or 0) * (1 - COPIED)
     copies: list[Attempt | Waypoint] = [*own, *path[-1:]]
-    if not all(_same(each.cost, result.cost) and _same(each.gain_norm, norm) for each in copies):
+    if not all(
+        close(each.cost, result.cost, COPIED) and close(each.gain_norm, norm, COPIED)
+        for each in copies
+    ):
         return False
     if not problem.maximize:
         return not path and all(
@@ -94,9 +91,9 @@ def _is_recorded(
 def _fits_bound(problem: GuaranteedCostProblem, result: GuaranteedCostResult, P: RealArray) -> bool:
     """The left side of the bound's equation is at most zero: the margins on Q make it less."""
     bound, deltas = result.bound, list((result.deltas or {}).values())
-    if not _same(result.delta, deltas[0] if len(set(deltas)) == 1 else None):
+    if not close(result.delta, deltas[0] if len(set(deltas)) == 1 else None, COPIED):
         return False
-    if not all(delta > 0 and _same(delta, problem.delta or delta) for delta in deltas):
+    if not all(delta > 0 and close(delta, problem.delta or delta, COPIED) for delta in deltas):
         return False
     if bound is None or bound == Bound.LMI:
         return not deltas

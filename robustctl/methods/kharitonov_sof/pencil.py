@@ -9,7 +9,7 @@ import numpy as np
 
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.systems.expression import exact
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.routh import is_hurwitz
 from robustctl.systems.statespace import StateSpace
 

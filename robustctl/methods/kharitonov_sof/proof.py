@@ -9,7 +9,7 @@ from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.systems import precise
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.expression import exact
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.routh import is_hurwitz
 
 

@@ -5,6 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from robustctl.methods.agreement import AGREEMENT, close
 from robustctl.methods.loopshape.problem import LoopshapeProblem, Margins
 from robustctl.methods.loopshape.result import LoopshapeResult
 from robustctl.methods.loopshape.sampling import Sampled, gains, plant_response, response, weight
@@ -12,18 +13,9 @@ from robustctl.systems.interconnect import Controller
 from robustctl.systems.norms import Peak
 from robustctl.systems.statespace import StateSpace
 
-AGREEMENT = 1e-7  # relative
 # A model's margins are read off a polygon, whose corners depend on computed eigenvalues.
 MARGIN_AGREEMENT = 1e-3
 EXACT_MATCH = 1e-10  # |L - L_d| / |L_d| at which an error is mostly rounding
-
-
-def close(
-    stored: float | None, found: float | None, share: float = AGREEMENT, floor: float = 0
-) -> bool:
-    if stored is None or found is None:
-        return stored is None and found is None
-    return math.isclose(stored, found, rel_tol=share, abs_tol=floor)
 
 
 def same_controller(stored: Controller, due: Controller | None) -> bool:

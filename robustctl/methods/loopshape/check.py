@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from robustctl.methods.loopshape.agreement import close, disagreements, same_controller
+from robustctl.methods.agreement import close
+from robustctl.methods.loopshape.agreement import disagreements, same_controller
 from robustctl.methods.loopshape.analysis import LIMIT, analyse, misses_between_samples
 from robustctl.methods.loopshape.claims import band_of, clash, earned_guarantee
 from robustctl.methods.loopshape.constraints import build_constraints, references

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
 from robustctl.systems.arrays import ComplexArray
+from robustctl.systems.integer_polynomials import composed
 
 
 @dataclass(frozen=True)
@@ -68,26 +69,6 @@ def restricted(forms: np.ndarray, cell: Cell) -> np.ndarray:
         return forms
     low, high, whole = cell.index, cell.index + 1, 1 << cell.depth
     return composed(forms, (low, high), (whole - low, whole - high))
-
-
-def composed(rows: np.ndarray, top: tuple[int, int], bottom: tuple[int, int]) -> np.ndarray:
-    """bottom(x)^n p(top(x) / bottom(x)) for each row p; both are given as (constant, slope)."""
-    return rows @ _composition(rows.shape[-1], top, bottom)
-
-
-@lru_cache(maxsize=16)
-def _composition(terms: int, top: tuple[int, int], bottom: tuple[int, int]) -> np.ndarray:
-    """Row k is top^k bottom^(n - k): the row before, times top, divided exactly by bottom."""
-    (a, b), (c, d) = top, bottom
-    rows = [[math.comb(terms - 1, k) * c ** (terms - 1 - k) * d**k for k in range(terms)]]
-    for _ in range(terms - 1):
-        row, before, carried = [], 0, 0
-        for value in rows[-1]:
-            carried = (a * value + b * before - d * carried) // c
-            row.append(carried)
-            before = value
-        rows.append(row)
-    return np.array(rows, dtype=object)
 
 
 def evaluated(forms: np.ndarray, place: Fraction) -> np.ndarray:

@@ -25,7 +25,7 @@ from robustctl.methods.margin.robustify.verdict import verdict as redesign_verdi
 from robustctl.methods.outcome import Bracket, Check, Status
 from robustctl.systems.arrays import EPS
 from robustctl.systems.expression import exact
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 
 # A witness must cancel all but this share of the centre's value at its frequency.
 RESIDUAL = Fraction(1, 10**7)

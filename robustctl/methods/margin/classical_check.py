@@ -15,7 +15,7 @@ import numpy as np
 from robustctl.methods.outcome import Check
 from robustctl.systems.arrays import EPS
 from robustctl.systems.classical import UNLIMITED_GAIN, Classical, Loop
-from robustctl.systems.real_roots import form_at, shifted, stretched
+from robustctl.systems.integer_polynomials import form_at, shifted, stretched
 from robustctl.systems.routh import is_hurwitz
 
 SLACK = 1e-7

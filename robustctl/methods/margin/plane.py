@@ -10,8 +10,9 @@ from robustctl.methods.margin.boundary import central_octave, time_scaled
 from robustctl.methods.margin.problem import Family
 from robustctl.methods.margin.region import Cone, Piece, Region
 from robustctl.systems.arrays import RealArray
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.polynomial import Monomial
-from robustctl.systems.real_roots import integers
+from robustctl.systems.routh import are_hurwitz
 
 
 def stable_points(family: Family, region: Region, grid: Mapping[str, RealArray]) -> np.ndarray:
@@ -40,7 +41,8 @@ def _inside(piece: Piece, rows: np.ndarray, weights: RealArray) -> np.ndarray:
     coefficients = np.tensordot((scaled / np.abs(scaled).max()).astype(float).T, weights, 1)
     if isinstance(piece, Cone):
         coefficients = _turned_both_ways(coefficients, math.asin(piece.damping))
-    return _routh(coefficients)
+    with np.errstate(all="ignore"):
+        return are_hurwitz(np.moveaxis(coefficients, 0, -1))
 
 
 def _turned_both_ways(coefficients: RealArray, angle: float) -> RealArray:
@@ -50,17 +52,3 @@ def _turned_both_ways(coefficients: RealArray, angle: float) -> RealArray:
     for i, k in np.ndindex(count, count):
         product[i + k] += math.cos((i - k) * angle) * coefficients[i] * coefficients[k]
     return product
-
-
-def _routh(coefficients: RealArray) -> np.ndarray:
-    """Routh's test along the first axis."""
-    signed = coefficients * np.sign(coefficients[0])
-    stable = signed[0] > 0
-    upper, lower = signed[0::2], signed[1::2]
-    with np.errstate(all="ignore"):
-        while len(lower):
-            stable &= lower[0] > 0
-            row = upper[1:].copy()
-            row[: len(lower) - 1] -= lower[1:] * (upper[0] / lower[0])
-            upper, lower = lower, row
-    return stable

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import central_octave, composed, roots, time_scaled
+from robustctl.methods.margin.boundary import central_octave, roots, time_scaled
 from robustctl.systems.arrays import ComplexArray
+from robustctl.systems.integer_polynomials import composed
 
 _AGREEMENT = 1e-7
 

@@ -14,10 +14,10 @@ from robustctl.methods.margin.region import Region
 from robustctl.methods.margin.robustify.settings import Settings
 from robustctl.systems.divisors import divides, substituted
 from robustctl.systems.expression import exact
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.model import Model
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import integers
 
 MAX_ORDER = 100
 DEFAULT_TOLERANCE = 1e-3

@@ -18,15 +18,10 @@ from robustctl.methods.margin.region import Piece, Region
 from robustctl.methods.margin.result import Reach, Witness
 from robustctl.methods.outcome import Effort
 from robustctl.systems.expression import exact
+from robustctl.systems.integer_polynomials import form_at, integers
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import (
-    RESOLUTION,
-    form_at,
-    integers,
-    nonzero_roots,
-    positive_roots,
-)
+from robustctl.systems.real_roots import RESOLUTION, nonzero_roots, positive_roots
 from robustctl.systems.routh import hurwitz_determinant
 
 # Above this degree in q, a Hurwitz determinant costs more than the margins themselves.

@@ -13,12 +13,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from robustctl.methods.margin.boundary import (
-    binomials,
-    composed,
-    crossing_equations,
-    time_scaled,
-)
+from robustctl.methods.margin.boundary import binomials, crossing_equations, time_scaled
+from robustctl.systems.integer_polynomials import composed
 from robustctl.systems.routh import is_hurwitz
 
 

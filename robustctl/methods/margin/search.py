@@ -8,7 +8,6 @@ a bound on the rounding, and recomputed from the integers when cancellation has 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from robustctl.methods.margin.problem import Norm
 from robustctl.methods.margin.separators import SINGLE_EQUATIONS, separators, spread
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import RealArray
+from robustctl.systems.bernstein import halving
 
 GAP = 1e-8
 ROUNDING = 2.0**-44
@@ -149,10 +149,4 @@ def _from_integers(equations: np.ndarray, cell: Cell, norm: Norm) -> RealArray:
 def _halved(stack: RealArray) -> RealArray:
     """All the left halves, then all the right halves."""
     terms = stack.shape[-1]
-    return (stack.reshape(-1, terms) @ _de_casteljau(terms)).reshape(-1, *stack.shape[1:])
-
-
-@cache
-def _de_casteljau(terms: int) -> RealArray:
-    left = np.array([[math.comb(k, j) / 2**k for k in range(terms)] for j in range(terms)])
-    return np.array([left, left[::-1, ::-1]])
+    return (stack.reshape(-1, terms) @ halving(terms).swapaxes(1, 2)).reshape(-1, *stack.shape[1:])

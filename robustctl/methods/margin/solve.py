@@ -17,7 +17,7 @@ from robustctl.methods.margin.robustify.verdict import verdict as redesign_verdi
 from robustctl.methods.margin.verdict import verdict, warnings
 from robustctl.methods.outcome import Effort, Outcome
 from robustctl.systems.expression import exact
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 
 
 def solve(problem: MarginProblem, effort: Effort) -> Outcome[MarginResult]:

@@ -12,8 +12,8 @@ from robustctl.methods.margin.region import Region
 from robustctl.systems.bernstein import Patches, degrees, from_form, on_interval, power_tensor
 from robustctl.systems.divisors import substituted
 from robustctl.systems.expression import exact
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.real_roots import integers
 
 MAX_COEFFICIENTS = 600_000
 

@@ -15,7 +15,7 @@ from robustctl.methods.margin.region import Cone, HalfPlane, Region
 from robustctl.methods.margin.result import Witness
 from robustctl.methods.outcome import Effort
 from robustctl.systems.arrays import ComplexArray, RealArray
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 
 RANDOM_RAYS = 48
 STARTS = 4

@@ -11,10 +11,11 @@ import numpy as np
 from robustctl.methods.margin.problem import Ball, Family
 from robustctl.methods.margin.result import Witness
 from robustctl.methods.margin.robustify.law import shifted
-from robustctl.methods.margin.robustify.plane import Chart, are_hurwitz, roots
+from robustctl.methods.margin.robustify.plane import Chart, roots
 from robustctl.methods.margin.robustify.space import Space
 from robustctl.methods.margin.robustify.sweep import swept
 from robustctl.systems.polynomial import Polynomial
+from robustctl.systems.routh import are_hurwitz
 
 _LADDER = 2.0 ** np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6])
 _BISECTIONS = 9

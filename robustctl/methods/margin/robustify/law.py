@@ -1,6 +1,5 @@
 """A controller with one input or one output, as exact coefficients and as a realisation."""
 
-import math
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from robustctl.methods.margin.sampled import discretised
 from robustctl.systems.characteristic import vector_fraction
+from robustctl.systems.integer_polynomials import composed
 from robustctl.systems.model import Model
 from robustctl.systems.statespace import StateSpace
 
@@ -70,11 +70,7 @@ def law_of(model: Model, dt: float | None) -> Law:
 
 def shifted(rows: np.ndarray, origin: int) -> np.ndarray:
     """The coefficients of p(origin + u), along the last axis."""
-    if not origin:
-        return rows
-    powers = range(rows.shape[-1])
-    pascal = [[math.comb(i, k) for k in powers] for i in powers]
-    return rows @ np.array(pascal, dtype=object)
+    return composed(rows, (origin, 1), (1, 0)) if origin else rows
 
 
 def without_integrals(rows: np.ndarray, count: int) -> np.ndarray:

@@ -66,18 +66,3 @@ def on_axis(coefficients: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """Polynomials shaped (batch, rows, powers) at j omega, shaped (batch, points, rows)."""
     powers = np.vander(1j * omega.ravel(), coefficients.shape[-1], increasing=True)
     return powers.reshape(*omega.shape, -1) @ coefficients.swapaxes(1, 2)
-
-
-def are_hurwitz(coefficients: np.ndarray) -> np.ndarray:
-    """Routh's test for complex coefficients: the two parts of p(j omega) must interlace."""
-    falling = coefficients[..., ::-1] / coefficients[..., -1:]
-    falling = falling * (-1j) ** np.arange(falling.shape[-1])
-    upper, lower = falling.real, -falling.imag[..., 1:]
-    stable = np.ones(falling.shape[:-1], dtype=bool)
-    while lower.shape[-1]:
-        stable &= lower[..., 0] > 0
-        lower = lower / lower[..., :1]
-        rest = upper[..., 1:].copy()
-        rest[..., :-1] -= lower[..., 1:]
-        upper, lower = lower, rest[..., :1] * lower[..., 1:] - rest[..., 1:]
-    return stable
