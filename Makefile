@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/robustctl margin problems/margin/satellite.yaml
@@ -13,6 +13,9 @@ test: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+soak: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.soak $(ONLY)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -12,12 +12,14 @@ from robustctl.spec.text import read_text
 
 _WITH_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _WITH_BOTH = re.compile(r"[-+]?\d[\d., ']*,[\d., ']*\d")
+_PREAMBLE = re.compile(r"\A(?:(?:sep=.|#.*|```\w*| *)\n)*|\n```\s*\Z")
 _KEY = re.compile(r"[A-Za-z_][\w.^*-]*")
 
 
 def read_cases(path: Path) -> tuple[tuple[str, ...], list[tuple[Any, ...]]]:
     """The keys, and each case's values. An empty cell is None, and leaves its key as it is."""
-    text = re.sub(r"\Asep=.\n|^#.*", lambda m: "\n" * m[0].count("\n"), read_text(path), flags=re.M)
+    # Only above the heading is # a comment; below it, it is more likely a spreadsheet's #N/A.
+    text = _PREAMBLE.sub(lambda found: "\n" * found[0].count("\n"), read_text(path))
     header = next((line for line in text.splitlines() if line.strip(",;\t ")), "")
     # A table of one column has no delimiter, and a comma in it can only belong to a value.
     delimiter = next((mark for mark in "\t;," if mark in header), "\x1f")
@@ -65,4 +67,6 @@ def _value(key: str, cell: str, delimiter: str) -> Any:
         return float(cell.replace(",", "."))
     if _WITH_BOTH.fullmatch(cell):
         raise ProblemError(f"the comma in '{cell}' could mark decimals or thousands; use a point")
+    if cell.startswith(("#", "[-]")):
+        raise ProblemError(f"'{cell}' is not a value for {key}")
     return cell if cell.startswith(">") else load(cell).plain()

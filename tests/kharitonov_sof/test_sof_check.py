@@ -15,7 +15,7 @@ from robustctl.methods.kharitonov_sof.result import Guarantee
 from robustctl.methods.kharitonov_sof.solve import solve
 from robustctl.methods.kharitonov_sof.structure import Structure
 from robustctl.methods.outcome import Effort, Status
-from robustctl.systems.real_roots import integers
+from robustctl.systems.integer_polynomials import integers
 from robustctl.systems.routh import is_hurwitz
 from tests.running import problem_of
 

@@ -11,10 +11,11 @@ import scipy.sparse
 from scipy.io import savemat
 
 from robustctl.cli.common import example_of
-from robustctl.errors import InputError
+from robustctl.errors import InputError, ProblemError
 from robustctl.pipeline import validated
 from robustctl.registry import METHODS
 from robustctl.spec import text as text_module
+from robustctl.spec.cases import read_cases
 from robustctl.spec.source import parse_source
 from robustctl.systems import allowance
 from tests.running import ROOT, invoke, refusal, solved, started, wait_until
@@ -295,3 +296,10 @@ def test_a_killed_run_leaves_no_result_that_looks_current(tmp_path):
     process.kill()
     process.communicate()
     assert not (tmp_path / "result.json").exists()
+
+
+@pytest.mark.parametrize("row", ["#N/A,1", "1,#DIV/0!"])
+def test_a_spreadsheets_error_in_a_case_is_not_passed_over(row, tmp_path):
+    (tmp_path / "cases.csv").write_text(f"# loads\nseed,delta\n1,2\n{row}\n")
+    with pytest.raises(ProblemError, match=r"cases\.csv:4: '#"):
+        read_cases(tmp_path / "cases.csv")
