@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint bench soak packaging
 
 demo: $(VENV)/.installed
 	$(BIN)/robustctl margin problems/margin/satellite.yaml
@@ -16,6 +16,9 @@ bench: $(VENV)/.installed-dev
 
 soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.soak $(ONLY)
+
+packaging: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.packaging
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
