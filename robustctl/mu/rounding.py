@@ -24,7 +24,9 @@ from robustctl.systems.grid import whole_axis_grid
 from robustctl.systems.statespace import StateSpace
 
 SAMPLES = 24  # where the gain is highest, and as many again along the axis
-HARMLESS = 0.1  # an error below this share of the room under the level is left out
+LOW_GAIN = 0.5  # of the level; above it, the peak between two samples may be at the level
+HARMLESS = 0.01  # at a low gain, a smaller error than this share of the level's square is left out
+NEGLIGIBLE = 1e-11  # of the level's square
 LOWER_SLACK = 20.0  # the machine that stored a result may have met this much more rounding
 
 
@@ -34,8 +36,9 @@ def widened(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> MuBracke
     It gets twice the room that the check needs, since another machine rounds differently.
     """
     lower, upper = max(mu.lower - 2 * _lower_doubt(loop, K, M, mu), 0.0), mu.upper
-    if doubt := _upper_doubt(loop, K, M, mu.certificate):
-        upper = float(np.sqrt(upper**2 + 2 * doubt))
+    doubt = 2 * _upper_doubt(loop, K, M, mu.certificate)
+    if not _has_room(loop, M, mu.certificate, doubt):
+        upper = float(np.sqrt(upper**2 + doubt))
     return replace(mu, lower=lower, upper=upper, certificate=replace(mu.certificate, level=upper))
 
 
@@ -51,14 +54,16 @@ def rounding_fault(
     loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCertificate
 ) -> str | None:
     """For a certificate that holds for M = loop.closed(K): why it may not for the loop itself."""
-    if not (doubt := _upper_doubt(loop, K, M, certificate)):
-        return None
-    square = certificate.level**2 - doubt
-    if square > 0 and not certificate_fault(
-        M, loop.structure, replace(certificate, level=np.sqrt(square))
-    ):
+    if _has_room(loop, M, certificate, _upper_doubt(loop, K, M, certificate)):
         return None
     return "the bound leaves no room for the rounding of this stiff loop"
+
+
+def _has_room(loop: Loop, M: StateSpace, certificate: PeakCertificate, doubt: float) -> bool:
+    if doubt <= NEGLIGIBLE * certificate.level**2:
+        return True
+    lowered = replace(certificate, level=float(np.sqrt(max(certificate.level**2 - doubt, 0.0))))
+    return certificate_fault(M, loop.structure, lowered) is None
 
 
 def _upper_doubt(loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCertificate) -> float:
@@ -78,7 +83,8 @@ def _upper_doubt(loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCert
     accurate = closed_response(loop.plant, K, omega[chosen])
     true = [intervals[k].scales.gain(N) for k, N in zip(owners[chosen], accurate, strict=True)]
     errors = np.abs(np.square(true) - gains[chosen] ** 2)
-    harmless = errors <= HARMLESS * (certificate.level**2 - gains[chosen] ** 2)
+    level = certificate.level
+    harmless = (gains[chosen] < LOW_GAIN * level) & (errors < HARMLESS * level**2)
     return 2 * float(errors[~harmless].max(initial=0.0))
 
 
@@ -87,5 +93,6 @@ def _lower_doubt(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> flo
     Delta = mu.perturbation
     value = critical_eigenvalue(M.response(mu.frequency)[0], Delta, loop.structure)
     true = np.linalg.eigvals(closed_response(loop.plant, K, np.array([mu.frequency]))[0] @ Delta)
-    error = float(np.abs(true - value).min() / np.linalg.norm(Delta, 2))
+    errors = true - value if loop.structure.is_mixed else np.abs(true) - abs(value)
+    error = float(np.abs(errors).min() / np.linalg.norm(Delta, 2))
     return 2 * error if value and error > HARMLESS * AGREEMENT * mu.upper else 0.0

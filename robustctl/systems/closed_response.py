@@ -1,7 +1,6 @@
 """The response of a closed loop from its parts as given, with no rounded matrices in between."""
 
 import numpy as np
-import scipy
 
 from robustctl.systems import precise
 from robustctl.systems.arrays import EPS, ComplexArray, RealArray
@@ -11,7 +10,8 @@ from robustctl.systems.interconnect import cut_loop
 from robustctl.systems.statespace import StateSpace, boundary_points
 
 REFINEMENTS = 8
-SETTLED = 1e-13
+SETTLED = 1e-11
+WORK_ENTRIES = 2**19
 
 
 def closed_response(plant: StateSpace, K: StateSpace, omega: RealArray) -> ComplexArray:
@@ -26,34 +26,41 @@ def closed_response(plant: StateSpace, K: StateSpace, omega: RealArray) -> Compl
     C = np.hstack([plant.C[:z], np.zeros((z, K.order)), plant.D[:z, w:], np.zeros((z, K.inputs))])
     units, D = state_scales(S), plant.D[:z, :w]
     S, B, C = S * units / units[:, None], B / units[:, None], C * units
-    is_state = np.arange(len(S)) < n
-    values = [
-        _solved(S[n:, n:], np.zeros(len(S) - n), B[n:], C[:, n:], D)
-        if np.isinf(frequency)
-        else _solved(S, boundary_points(frequency, loop.dt) * is_state, B, C, D)
-        for frequency in omega
-    ]
-    return np.array(values)
+    values, finite = np.empty((len(omega), z, w), dtype=complex), np.flatnonzero(omega < np.inf)
+    if len(finite) < len(omega):
+        values[:] = _solved(S[n:, n:], np.zeros((1, len(S) - n)), B[n:], C[:, n:], D)
+    length = max(1, WORK_ENTRIES // S.size)
+    for first in range(0, len(finite), length):
+        part = finite[first : first + length]
+        shifts = boundary_points(omega[part], loop.dt)[:, None] * (np.arange(len(S)) < n)
+        values[part] = _solved(S, shifts, B, C, D)
+    return values
 
 
 def _solved(S: RealArray, s: np.ndarray, B: RealArray, C: RealArray, D: RealArray) -> ComplexArray:
-    """C (diag(s) - S)^-1 B + D, refined with residuals in doubled precision."""
-    shifted, (n, w) = np.diag(s) - S + 0j, B.shape
-    rows = np.abs(shifted).max(axis=1, keepdims=True)
-    factors = scipy.linalg.lapack.zgetrf(shifted / rows)[:2]
-    data, unit = np.hstack([S, B, np.diag(s.real), np.diag(s.imag)]), np.eye(w, 2 * w)
-    X, residual = np.zeros((n, w), dtype=complex), B + 0j
+    """C (diag(s) - S)^-1 B + D for each row of s, refined with residuals in doubled precision."""
+    (n, w), data = B.shape, np.block([[S, B], [C, D]])
+    shifted = s[:, :, None] * np.eye(n) - S + 0j
+    rows = np.abs(shifted).max(axis=2, keepdims=True)
+    shifted /= rows
+    singular = np.linalg.slogdet(shifted)[0] == 0
+    shifted[singular] = np.eye(n)
+    inverse, unit = np.linalg.inv(shifted), np.tile(np.eye(w), (len(s), 1, 1))
+    X, residual = np.zeros((len(s), n, w), dtype=complex), B + 0j
     for _ in range(REFINEMENTS):
-        step = scipy.linalg.lu_solve(factors, residual / rows, check_finite=False)
+        step = inverse @ (residual / rows)
         X = X + step
-        if not np.isfinite(X).all():
+        columns = _parts(np.hstack(list(np.concatenate([X, unit], axis=1))))
+        mapped = _joined(product(data, columns)).reshape(len(data), len(s), w).swapaxes(0, 1)
+        residual, values = mapped[:, :n] - s[:, :, None] * X, mapped[:, n:]
+        largest = np.abs(values).max(axis=(1, 2), keepdims=True)
+        noise = 8 * EPS * (np.abs(C) @ np.abs(X) + SETTLED * largest)
+        settled = (np.abs(C @ step) <= SETTLED * np.abs(values) + noise).all(axis=(1, 2))
+        if settled.all():
             break
-        value = _joined(product(np.hstack([C, D]), np.vstack([_parts(X), unit])))
-        noise = EPS * (np.abs(C) @ np.abs(X) + SETTLED * np.abs(value).max())
-        if (np.abs(C @ step) <= SETTLED * np.abs(value) + 8 * noise).all():
-            return value
-        residual = _joined(product(data, np.vstack([_parts(X), unit, -_parts(X), _parts(X / 1j)])))
-    return _solved_precisely(S, s, B, C, D)
+    for k in np.flatnonzero(singular | ~settled):
+        values[k] = _solved_precisely(S, s[k], B, C, D)
+    return values
 
 
 def _solved_precisely(

@@ -66,3 +66,12 @@ def test_no_real_perturbation_inside_the_bound_destabilises(dt):
     for a, b in np.clip(rng.uniform(-2, 2, (300, 2)), -1, 1) / bracket.upper:
         poles = np.linalg.eigvals(system.A + system.B @ np.diag([a, a, b]) @ system.C)
         assert (np.abs(poles).max() - 1 if dt else poles.real.max()) < 0
+
+
+def test_the_lmi_takes_over_when_the_search_stalls(monkeypatch):
+    structure = Structure((RealScalar(1), FullBlock(2, 2)))
+    M = random_matrices(3, 3, 3)[None]
+    converged = upper_bound(M, structure).values[0]
+    monkeypatch.setattr("robustctl.mu.centres.MAX_ROUNDS", 1)
+    assert upper_bound(M, structure, tolerance=1e-4).values[0] > 1.01 * converged
+    assert upper_bound(M, structure).values[0] == pytest.approx(converged, rel=1e-3)

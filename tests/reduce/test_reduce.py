@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from robustctl.methods.outcome import Effort, Status
-from robustctl.methods.reduce.bound import error_tolerances
+from robustctl.methods.reduce.bound import alpha_max
 from robustctl.methods.reduce.check import check
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.solve import solve as reduce
@@ -103,13 +103,13 @@ def test_alpha_max_matches_its_closed_form():
     loop = weighted_loop(ParametricPlant(StateSpace.static(0.0)), [], {"KS": lags([2.0], [1.0])})
     problem = ReduceProblem(loop, Controller(StateSpace.static(0.0), "negative"), mu_max=0.7)
     omega = np.array([0.0, 1.0, 1e3])
-    ratio = error_tolerances(problem, omega).alpha_max / (0.35 * np.hypot(1, omega))
+    ratio = alpha_max(problem, omega) / (0.35 * np.hypot(1, omega))
     assert ((ratio > 0.998) & (ratio <= 1)).all()
 
 
 def test_alpha_max_is_the_distance_to_losing_performance():
     problem, s = siso_problem(), 1j
-    alpha = error_tolerances(problem, np.ones(1)).alpha_max[0]
+    alpha = alpha_max(problem, np.ones(1))[0]
     K0, circle = problem.controller.system.response(1.0).item(), np.exp(1j * np.arange(0, 7, 0.01))
     L = (K0 + alpha * circle) / (s + 1)
     assert 0.997 < ((abs(0.6 / (s + 0.3)) + 0.3 * abs(L)) / abs(1 + L)).max() <= 1
@@ -194,3 +194,11 @@ def test_the_check_catches_every_changed_claim():
         {"allowance": replace(allowance, size=10.0)},
     ):
         assert not passes(**changes), changes
+
+
+def test_the_method_and_the_allowance_are_checked():
+    problem = siso_problem(strategy="search")
+    result = reduce(problem, Effort()).result
+    assert result.allowance
+    for change in ({"method": "original"}, {"bound_order": None}, {"bound_order": 3}):
+        assert not all(c.passed for c in check(problem, replace(result, **change), Status.OK))

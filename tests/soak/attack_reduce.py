@@ -19,7 +19,7 @@ def problem(rng):
     known = sampled_peak(loop, loop.plant, loop.controller, rng)
     keys = with_controller(loop) | {
         "mu_max": min(known, 1e6) * rng.choice([0.95, 1.05, 1.3, 1.3, 2, 2, 4]) + 1e-3,
-        "strategy": str(rng.choice(["bound", "search", "optimize"])),
+        "strategy": str(rng.choice(["bound", "search", "optimize"], p=[0.35, 0.45, 0.2])),
     }
     if rng.random() < 0.15:
         keys["order"] = len(loop.plant[0])

@@ -237,6 +237,8 @@ def is_stable(found, dt):
 
 def witnessed(M, blocks, rng, steps=12):
     """A lower bound on mu of each matrix: align a unit Delta with the eigenvectors of M Delta."""
+    if len(blocks) == 1 and blocks[0][1]:
+        return np.linalg.norm(M, 2, axis=(1, 2))
     a, b = (rng.normal(size=(len(M), size)) + 0j for size in M.shape[1:])
     best = np.zeros(len(M))
     for _ in range(steps):

@@ -22,6 +22,7 @@ AS_PROMISED = 1.05  # a norm further above gamma than this shows that rounding s
 SIZES = 10.0 ** -np.arange(0, 14)
 GROWTH = 3.0 ** np.arange(1, 16)
 WORTHWHILE = 0.99  # a tenfold smaller regularisation must cut the norm to this share
+NEGLIGIBLE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,8 @@ def _shrunk(attempt: Callable[[float, float], Step | None], pole_limit: float) -
         if best and step and step.gamma > WORTHWHILE * best.gamma:
             return best if step.norm > WORTHWHILE * best.norm else step
         best = step
+        if best and best.norm < NEGLIGIBLE and size <= NEGLIGIBLE:
+            break  # The least norm is 0, and only a loop that is stable in name alone nears it.
     return best
 
 

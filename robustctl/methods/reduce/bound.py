@@ -7,8 +7,6 @@ The paper bounds Delta in K_0 (I + Delta) instead, and multiplies that bound by 
 With several inputs or outputs an error of that size need not have this form.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from robustctl.errors import NumericalError
@@ -31,14 +29,6 @@ MU_TOLERANCE = 1e-4
 PROOF_TOLERANCE = 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class Tolerances:
-    """The additive alpha_max at each frequency, and the least value of the paper's bound."""
-
-    alpha_max: RealArray
-    printed: float
-
-
 def sample_frequencies(problem: ReduceProblem, *peaks: float) -> RealArray:
     """The closed loop's grid with its worst frequencies, less any pole of the controller."""
     K = problem.controller.positive
@@ -46,40 +36,54 @@ def sample_frequencies(problem: ReduceProblem, *peaks: float) -> RealArray:
     return omega[np.isfinite(omega) & np.isfinite(K.response(omega)).all(axis=(1, 2))]
 
 
-def error_tolerances(problem: ReduceProblem, omega: RealArray) -> Tolerances:
+def alpha_max(problem: ReduceProblem, omega: RealArray) -> RealArray:
     """Assumes a stable loop, and a controller with a finite response at every `omega`."""
-    loop, K = problem.loop, problem.controller.positive
-    widened = loop.with_controller_error(level=problem.mu_max)
-    T, K0 = widened.closed(K).response(omega), K.response(omega)
-    w = loop.structure.inputs
-    relative = largest_last_block(
-        np.concatenate([T[:, :, :w], T[:, :, w:] @ K0], axis=2),
-        Structure((*loop.structure.blocks, FullBlock(K.inputs, K.inputs))),
-    )
+    return largest_last_block(*_with_error(problem, omega))
+
+
+def least_tolerances(problem: ReduceProblem, omega: RealArray) -> tuple[float, float]:
+    """The least alpha_max, and the least value of the paper's bound."""
+    (T, structure), K = _with_error(problem, omega), problem.controller.positive
+    K0, w = K.response(omega), problem.loop.structure.inputs
     gain = largest_gain(K0)
-    printed = (relative[gain > 0] * gain[gain > 0]).min(initial=np.inf)
-    return Tolerances(largest_last_block(T, widened.structure), float(printed))
+    relative = np.concatenate([T[:, :, :w], T[:, :, w:] @ K0], axis=2)[gain > 0]
+    relative[:, :, w:] /= gain[gain > 0, None, None]
+    square = Structure((*problem.loop.structure.blocks, FullBlock(K.inputs, K.inputs)))
+    printed = largest_last_block(relative, square, True).min() if gain.any() else np.inf
+    return float(largest_last_block(T, structure, True).min()), float(printed)
+
+
+def _with_error(problem: ReduceProblem, omega: RealArray) -> tuple[ComplexArray, Structure]:
+    widened = problem.loop.with_controller_error(level=problem.mu_max)
+    return widened.closed(problem.controller.positive).response(omega), widened.structure
 
 
 def largest_gain(M: ComplexArray) -> RealArray:
     return np.linalg.norm(M, ord=2, axis=(1, 2))
 
 
-def largest_last_block(T: ComplexArray, structure: Structure) -> RealArray:
-    """For each matrix, how large the last block may be with the bound on mu at most 1."""
+def largest_last_block(
+    T: ComplexArray, structure: Structure, least_only: bool = False
+) -> RealArray:
+    """For each matrix, how large the last block may be with the bound on mu at most 1.
+
+    With `least_only`, a size is left too small once it is known not to be the least.
+    """
     z, w = structure.output_slices[-1].start, structure.input_slices[-1].start
     reach = largest_gain(T[:, z:, w:]) + largest_gain(T[:, z:, :w]) * largest_gain(T[:, :z, w:])
     guess = -np.log(np.where(reach > 0, reach, 1.0))
     low, high = guess - REACH, guess + REACH
     for _ in range(BISECTIONS):
-        middle = (low + high) / 2
+        going = np.flatnonzero(low < (high[reach > 0].min(initial=np.inf) if least_only else high))
+        middle = (low + high)[going] / 2
         root = np.exp(middle / 2)[:, None, None]
-        scaled = T.copy()
+        scaled = T[going]
         scaled[:, z:] *= root
         scaled[:, :, w:] *= root
         holds = upper_bound(scaled, structure, tolerance=MU_TOLERANCE, enough=1.0).values <= 1
-        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
-    return np.where(low > guess - REACH, np.where(reach > 0, np.exp(low), np.inf), 0.0)
+        low[going[holds]], high[going[~holds]] = middle[holds], middle[~holds]
+    hopeless = (low == guess - REACH) & (high - low < 1)
+    return np.where(hopeless, 0.0, np.where(reach > 0, np.exp(low), np.inf))
 
 
 def order_within(balanced: Balanced, error: float) -> int:

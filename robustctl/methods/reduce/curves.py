@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from robustctl.methods.mu_claims import mu_curve
-from robustctl.methods.reduce.bound import error_tolerances, largest_gain, sample_frequencies
+from robustctl.methods.reduce.bound import alpha_max, largest_gain, sample_frequencies
 from robustctl.methods.reduce.problem import ReduceProblem
 from robustctl.methods.reduce.result import ReduceResult
 from robustctl.systems.arrays import RealArray
@@ -34,4 +34,4 @@ def curves(problem: ReduceProblem, result: ReduceResult) -> Curves | None:
     finite = np.isfinite(error).all(axis=(1, 2))
     sizes = np.full(len(omega), np.nan)
     sizes[finite] = largest_gain(error[finite])
-    return Curves(omega, before, after, error_tolerances(problem, omega).alpha_max, sizes)
+    return Curves(omega, before, after, alpha_max(problem, omega), sizes)

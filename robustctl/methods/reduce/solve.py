@@ -8,7 +8,7 @@ from robustctl.methods.optimisation import Optimisation
 from robustctl.methods.orders import Design, Search, proven_design
 from robustctl.methods.outcome import Effort, Outcome, Status
 from robustctl.methods.reduce.bound import (
-    error_tolerances,
+    least_tolerances,
     order_within,
     proven_order,
     sample_frequencies,
@@ -63,9 +63,9 @@ def _with_bound_order(
     problem: ReduceProblem, result: ReduceResult, balanced: Balanced, peak: float, effort: Effort
 ) -> ReduceResult:
     effort.progress("bounding the error that the loop tolerates")
-    tolerances = error_tolerances(problem, sample_frequencies(problem, peak))
-    order, allowance = proven_order(problem, balanced, tolerances.alpha_max.min(), effort)
-    printed = order_within(balanced, tolerances.printed)
+    additive, relative = least_tolerances(problem, sample_frequencies(problem, peak))
+    order, allowance = proven_order(problem, balanced, additive, effort)
+    printed = order_within(balanced, relative)
     return replace(result, bound_order=order, allowance=allowance, unproven_bound_order=printed)
 
 
