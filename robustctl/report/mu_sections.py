@@ -33,6 +33,9 @@ def pole_figures(loop: Loop, controller: Controller) -> list[tuple[str, str]]:
         figures.append(
             ("slowest closed-loop decay", f"{number(-found.real.max())} 1/s (weights included)")
         )
+    elif found.size:
+        gap = number(1 - abs(found).max())
+        figures.append(("slowest closed-loop pole", f"{gap} inside |z| = 1 (weights included)"))
     return figures
 
 

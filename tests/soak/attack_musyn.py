@@ -15,6 +15,8 @@ def problem(rng):
         keys["order"] = len(loop.controller[0])
     if loop.dt is None and rng.random() < 0.2:
         keys["max_pole"] = 100 * max(loop.speed, abs(np.linalg.eigvals(loop.controller[0])).max())
+    if loop.changes:
+        keys["time_limit"] = 15  # With real blocks the optimiser can take minutes.
     return loop, keys
 
 

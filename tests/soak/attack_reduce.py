@@ -21,6 +21,8 @@ def problem(rng):
         "mu_max": min(known, 1e6) * rng.choice([0.95, 1.05, 1.3, 1.3, 2, 2, 4]) + 1e-3,
         "strategy": str(rng.choice(["bound", "search", "optimize"], p=[0.35, 0.45, 0.2])),
     }
+    if loop.changes:
+        keys["time_limit"] = 15  # With real blocks the optimiser can take minutes.
     if rng.random() < 0.15:
         keys["order"] = len(loop.plant[0])
     elif loop.dt is None and rng.random() < 0.15:

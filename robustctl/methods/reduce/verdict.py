@@ -18,11 +18,13 @@ def unstable_original(problem: ReduceProblem) -> str:
 def verdict(problem: ReduceProblem, result: ReduceResult) -> str:
     finding = claim(result.mu, problem.mu_max)
     if result.method != ORIGINAL:
-        change = f"from {result.full_order} states to {result.order} by {result.method}"
+        change = f"Reduced from {result.full_order} states to {result.order} by {result.method}"
+        if result.order == result.full_order:
+            change = f"Retuned with all {result.order} state(s) by {result.method}"
         if status_of(result.mu, problem.mu_max) is Status.OK:
-            return f"Reduced {change}: {finding}."
+            return f"{change}: {finding}."
         advice = "Nothing better was found." if problem.order is None else "Try a higher order."
-        return f"Reduced {change}, {finding}. {advice}"
+        return f"{change}, {finding}. {advice}"
     if problem.order is not None or not result.full_order:
         return f"The original controller is returned: {finding}."
     if problem.strategy == "bound":
