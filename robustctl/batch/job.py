@@ -5,13 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
-from robustctl.errors import InputError, ProblemError
+from robustctl.errors import InputError
 from robustctl.methods.outcome import Status
 from robustctl.pipeline import Run, method_of, run_problem
 from robustctl.report.document import Document
 from robustctl.report.figures import Figures, figures_of
 from robustctl.report.folder import RESULT
 from robustctl.spec.files import inline_files
+from robustctl.spec.guard import blaming_input
 from robustctl.spec.schema import as_number
 from robustctl.spec.scope import read_constants
 from robustctl.spec.source import Setting, Source
@@ -46,7 +47,7 @@ class Job:
         if isinstance(self.source, Source):
             written = dict(self.settings).get("time_limit", self.source.data.get("time_limit"))
             if written is not None:
-                with suppress(ProblemError, InputError):  # The worker reports these properly.
+                with suppress(Exception):  # The worker reports these properly.
                     constants = self.source.changed(self.settings).data.get("constants")
                     return max(as_number(written, read_constants(constants)), 0)
         return None
@@ -83,7 +84,7 @@ def with_its_data(source: Source | InputError) -> Source | InputError:
     """Read the files that the problem names here, as a worker may be on another machine."""
     if isinstance(source, Source):
         try:
-            with source.located():
+            with blaming_input(source.name), source.located():
                 inline_files(source)
         except InputError as error:
             return error

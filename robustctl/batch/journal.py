@@ -6,8 +6,8 @@ import sys
 import time
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -24,9 +24,8 @@ _SYNC_SECONDS = 1.0
 class Journal:
     """Rows stay on disk. Memory holds only where each one starts."""
 
-    def __init__(self, stream: BinaryIO, size: int) -> None:
-        """`stream` is open for appending and reading."""
-        _lock(stream)
+    def __init__(self, stream: BinaryIO, size: int, is_whole: Callable[[int], bool]) -> None:
+        """`stream` is open to append and read. A point that is not whole is solved again."""
         self.counts: Counter[Status] = Counter()
         self._stream, self._synced = stream, time.monotonic()
         self._starts = array("q", [_ABSENT]) * size
@@ -35,7 +34,9 @@ class Journal:
             if not line.endswith(b"\n"):
                 break
             with suppress(ValueError, LookupError, TypeError):  # A damaged row is solved again.
-                self._note(json.loads(line))
+                row = json.loads(line)
+                if is_whole(row["point"]):
+                    self._note(row)
             self._end += len(line)
         stream.truncate(self._end)
 
@@ -70,14 +71,20 @@ class Journal:
             self.counts[status] += 1
 
 
-def _lock(stream: BinaryIO) -> None:
-    """The system lifts this lock when the process ends, however it ends."""
-    if sys.platform != "win32":
-        import fcntl
+@contextmanager
+def locked(journals: Path) -> Iterator[None]:
+    """One sweep at a time in a folder. The system lifts the lock however the process ends."""
+    with (journals / "lock").open("ab") as stream:
+        if sys.platform != "win32":
+            import fcntl
 
-        try:
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{Path(stream.name).parents[1]}: this sweep is running now") from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+            try:
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{journals.parent}: a sweep is running now in this folder; "
+                    "wait for it, or give another --out"
+                ) from None
+            except OSError:
+                pass  # Some network file systems have no locks.
+        yield

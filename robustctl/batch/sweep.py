@@ -11,7 +11,7 @@ from pathlib import Path
 from robustctl import __version__
 from robustctl.batch.dispatch import Crew, dispatch
 from robustctl.batch.job import Finished, Job, Output, with_its_data
-from robustctl.batch.journal import Journal, Row
+from robustctl.batch.journal import Journal, Row, locked
 from robustctl.batch.table import SweepTable
 from robustctl.errors import InputError, ProblemError, suggestion
 from robustctl.methods.outcome import Status, most_serious
@@ -19,7 +19,7 @@ from robustctl.pipeline import method_of
 from robustctl.report import folder
 from robustctl.spec.files import file_nodes, path_of
 from robustctl.spec.source import Source
-from robustctl.spec.sweep import Grid, read_grid
+from robustctl.spec.sweep import Grid, files_named, read_grid
 from robustctl.spec.text import read_bytes
 
 TABLE, IMAGES, DOCUMENTS, JOURNALS = "sweep.csv", ("sweep.svg", "sweep.png"), "points", ".journal"
@@ -63,14 +63,21 @@ def planned(source: Source, varied: Sequence[str], cases: Path | None) -> tuple[
 
 def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
     out, swept = sweep.out, Swept(sweep.grid.size)
+    if sweep.figures and len(sweep.grid.moving) > 2:
+        raise InputError(
+            f"--plot shows one or two varied keys, but this sweep has {len(sweep.grid.moving)}; "
+            "give the others one value each, or leave out --plot and --figure"
+        )
     name = f"{_fingerprint(sweep)}.jsonl"
     shared = None if _varies_files(sweep) else with_its_data(deepcopy(sweep.source))
     if isinstance(shared, InputError):
         raise shared
     folder.prepare(out / JOURNALS)
-    with (out / JOURNALS / name).open("a+b") as stream:
-        journal = Journal(stream, swept.size)
+    with locked(out / JOURNALS), (out / JOURNALS / name).open("a+b") as stream:
         swept.warnings += _take_over(out, name)
+        journal = Journal(
+            stream, swept.size, lambda point: not sweep.documents or _document(out, point).exists()
+        )
         swept.resumed, table = len(journal), SweepTable(out / TABLE, sweep.grid, journal)
 
         def keep(results: list[Finished]) -> None:
@@ -81,13 +88,18 @@ def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
 
         crew.progress(len(journal), swept.size)
         swept.stopped = dispatch(_jobs(sweep, shared, journal), crew, keep)
+        if shared is None and not name.startswith(_fingerprint(sweep)):
+            # Each point read its own files, so some may have had the old data and some the new.
+            stream.truncate(0)
+            folder.move_to_previous(out, [TABLE])
+            raise InputError(f"{sweep.source.name}: a data file changed during the sweep; rerun it")
         table.rewrite()
         swept.counts = journal.counts
         for row in journal if swept.counts.keys() - {Status.OK} else ():
             if row["status"] != Status.OK:
                 swept.examples.setdefault(Status(row["status"]), (row["point"], row["message"]))
         if sweep.figures:
-            swept.warnings += _plot(sweep, journal, list(table.figures))
+            swept.warnings += _plot(sweep, journal)
     return swept
 
 
@@ -109,32 +121,27 @@ def _jobs(sweep: Sweep, shared: Source | None, journal: Journal) -> Iterator[Job
 def _stored(finished: Finished, out: Path) -> Row:
     if finished.files:
         (out / DOCUMENTS).mkdir(exist_ok=True)
-        path = out / DOCUMENTS / f"{finished.index}.json"
-        folder.write_atomically(path, finished.files[folder.RESULT])
+        folder.write_atomically(_document(out, finished.index), finished.files[folder.RESULT])
     names = ("status", "message", "warnings", "figures")
     return {"point": finished.index} | {name: getattr(finished, name) for name in names}
 
 
-def _varied_files(grid: Grid) -> Iterator[object]:
-    for path, value in grid.listed():
-        if path.endswith(".file"):
-            yield value
-        yield from (node["file"] for _, node in file_nodes(value, tuple(path.split("."))))
+def _document(out: Path, point: int) -> Path:
+    return out / DOCUMENTS / f"{point}.json"
 
 
 def _varies_files(sweep: Sweep) -> bool:
     """Whether the points may differ in the files that they read, or in how they read them."""
     with_files = {key[0] for key, _ in file_nodes(sweep.source.data)}
     varied = {key.partition(".")[0] for key in sweep.grid.keys}
-    return bool(with_files & varied or list(_varied_files(sweep.grid)))
+    return bool(with_files & varied or any(sweep.grid.files()))
 
 
 def _fingerprint(sweep: Sweep) -> str:
     """Of everything that a row depends on. Comments and layout are no part of it."""
     source = sweep.source
     digest = hashlib.sha256(repr((__version__, source.data, sweep.grid, sweep.documents)).encode())
-    names = [*(node["file"] for _, node in file_nodes(source.data)), *_varied_files(sweep.grid)]
-    for name in sorted(set(map(str, names))):
+    for name in sorted(files_named(source, sweep.grid)):
         digest.update(repr(name).encode())
         with suppress(ProblemError):  # Its points will say that it is missing.
             digest.update(hashlib.sha256(read_bytes(path_of(name, source))).digest())
@@ -143,38 +150,59 @@ def _fingerprint(sweep: Sweep) -> str:
 
 def _take_over(out: Path, name: str) -> list[str]:
     """Set aside whatever in the folder is not of this sweep. Its journal stays, to be resumed."""
+    for pattern in (".sweep.*.partial", f"{DOCUMENTS}/.*.json.*.partial"):  # Left by a kill.
+        for partial in out.glob(pattern):
+            partial.unlink()
     marker = out / JOURNALS / "current"
     earlier = marker.read_bytes().decode(errors="replace") if marker.exists() else None
+    if earlier is None and (out / TABLE).exists():
+        _move_documents(out / DOCUMENTS, out / folder.PREVIOUS / DOCUMENTS)
+    elif earlier not in (None, name):
+        _move_documents(out / DOCUMENTS, out / JOURNALS / f"{Path(earlier).stem}-{DOCUMENTS}")
     folder.move_to_previous(out, IMAGES if earlier == name else (TABLE, *IMAGES))
-    if earlier in (None, name):
-        folder.write_atomically(marker, name.encode())
-        return []
-    theirs, ours = (out / JOURNALS / f"{Path(each).stem}-{DOCUMENTS}" for each in (earlier, name))
-    if (out / DOCUMENTS).is_dir() and not theirs.exists():
-        (out / DOCUMENTS).rename(theirs)
     folder.write_atomically(marker, name.encode())
-    if ours.is_dir():
-        ours.rename(out / DOCUMENTS)
+    _move_documents(out / JOURNALS / f"{Path(name).stem}-{DOCUMENTS}", out / DOCUMENTS)
+    if earlier in (None, name):
+        return []
     return [
         f"The problem, its data, the points or robustctl's version changed since the last sweep "
         f"in {out}, so its rows are not used. Its table is now in {out / folder.PREVIOUS}."
     ]
 
 
-def _plot(sweep: Sweep, journal: Journal, columns: Sequence[str]) -> list[str]:
-    from robustctl.report.plots.figure import images
-    from robustctl.report.plots.sweep import Point, sweep_plot
+def _move_documents(source: Path, target: Path) -> None:
+    """Whatever else the user keeps in the folder stays there."""
+    for path in source.glob("*.json"):
+        if path.stem.isdecimal():
+            target.mkdir(parents=True, exist_ok=True)
+            path.replace(target / path.name)
+    with suppress(OSError):
+        source.rmdir()
 
-    figures = [path for path in sweep.figures if path in columns]
+
+def _plot(sweep: Sweep, journal: Journal) -> list[str]:
+    from robustctl.report.plots.sweep import Point, sweep_images
+
+    numeric = {
+        path: None for row in journal for path, v in row["figures"].items() if type(v) is not str
+    }
+    asked = [path.removeprefix("result.") for path in sweep.figures]
+    figures = [path for path in asked if path in numeric]
+    # A method's main figures are not all in every problem's result.
+    is_usual = figures and sweep.figures == method_of(sweep.source).headline
+    warnings = [
+        f"No plot of {path}: no point has a number for it"
+        + (f"; {suggestion(path, numeric)}" if numeric else ".")
+        for path in asked
+        if path not in numeric and not is_usual
+    ]
     if not figures:
-        return [
-            f"No plot: no point has {sweep.figures[0]}; {suggestion(sweep.figures[0], columns)}"
-        ]
+        return warnings
     points = (Point(row["point"], Status(row["status"]), row["figures"]) for row in journal)
     try:
-        plot = sweep_plot(sweep.grid, points, figures, str(sweep.source.data.get("title") or ""))
-    except ProblemError as error:
-        return [f"No plot: {error.cause}."]
-    for name, content in images([plot]).items():
+        files = sweep_images(sweep.grid, points, figures, str(sweep.source.data.get("title") or ""))
+    except (ValueError, ArithmeticError) as error:  # Matplotlib gives up near a float's limits.
+        return [*warnings, f"No plot: the values cannot be drawn ({error})."]
+    for name, content in files.items():
         folder.write_atomically(sweep.out / name, content)
-    return []
+    return warnings

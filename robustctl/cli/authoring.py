@@ -32,12 +32,14 @@ def init(method: str) -> None:
 def validate(paths: tuple[Path, ...], overrides: tuple[str, ...], quiet: bool) -> None:
     """Read and check each problem in PATHS, with its data files. Exit 2 if any is wrong.
 
-    A file must name its `method`, or be given one by --set method=NAME.
+    A file must name its `method`, or be given one by --set method=NAME. Of a sweep, the first
+    point is checked.
     """
     from robustctl.batch.sweep import planned
     from robustctl.pipeline import method_of, validated
     from robustctl.report.text import printable
     from robustctl.spec.discovery import find_problems
+    from robustctl.spec.guard import blaming_input
 
     status = "ok"
     with common.reporting_errors():
@@ -47,11 +49,12 @@ def validate(paths: tuple[Path, ...], overrides: tuple[str, ...], quiet: bool) -
             try:
                 if isinstance(source, InputError):
                     raise source
-                method = method_of(source)
-                if source.data.get("sweep"):
-                    source, grid = planned(source, (), None)
-                    source = source.changed(grid.at(0))
-                warnings = validated(method, source).warnings
+                with blaming_input(source.name):
+                    method = method_of(source)
+                    if source.data.get("sweep"):
+                        source, grid = planned(source, (), None)
+                        source = source.changed(grid.at(0))
+                    warnings = validated(method, source).warnings
             except InputError as error:
                 print_error(str(error))
                 status = "error"

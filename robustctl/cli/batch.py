@@ -9,6 +9,7 @@ import click
 
 from robustctl.cli import common
 from robustctl.cli.terminal import interruptible, print_error, print_report, progress_bar
+from robustctl.errors import InputError
 
 if TYPE_CHECKING:
     from robustctl.batch.dispatch import Crew
@@ -84,6 +85,11 @@ def run(
     ]
     reports = {path: render for path, render in wanted if path}
     with common.reporting_errors():
+        for path in reports:
+            if path.suffix.lower() in (".yaml", ".yml"):  # As from `run --junit *.yaml`.
+                raise InputError(
+                    f"{path}: this is a problem's name; give the report one of its own"
+                )
         for path in reports:
             folder.prepare_file(path)
         if out:

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from robustctl.errors import InputError
-from robustctl.spec.files import file_nodes, path_of
+from robustctl.spec.files import path_of
+from robustctl.spec.guard import blaming_input
 from robustctl.spec.source import Source, read_source
+from robustctl.spec.sweep import files_named
 
 
 def find_problems(
@@ -30,10 +32,10 @@ def find_problems(
                 found[path] = _read(path, overrides)
     sources = [source for source in found.values() if isinstance(source, Source)]
     data = {
-        os.path.realpath(path_of(str(node["file"]).replace("\0", ""), source))
+        os.path.realpath(path_of(name.replace("\0", ""), source))
         for source in sources
         if source.data.get("method")
-        for _, node in file_nodes(source.data)
+        for name in files_named(source)
     }
     return {
         path: source
@@ -48,8 +50,13 @@ def _names_method(source: Source | InputError) -> bool:
 
 def _yaml_files(folder: Path) -> Iterator[Path]:
     unreadable: list[OSError] = []
-    for parent, folders, files in os.walk(folder, onerror=unreadable.append):
-        folders[:] = [name for name in folders if not name.startswith(".")]
+    visited = set()
+    for parent, folders, files in os.walk(folder, onerror=unreadable.append, followlinks=True):
+        if os.path.realpath(parent) in visited:  # Links may form a circle.
+            folders.clear()
+            continue
+        visited.add(os.path.realpath(parent))
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
         for name in files:
             if name.lower().endswith((".yaml", ".yml")) and not name.startswith("."):
                 yield Path(parent, name)
@@ -59,6 +66,7 @@ def _yaml_files(folder: Path) -> Iterator[Path]:
 
 def _read(path: Path, overrides: Sequence[str]) -> Source | InputError:
     try:
-        return read_source(path, overrides)
+        with blaming_input(str(path)):
+            return read_source(path, overrides)
     except InputError as error:
         return error

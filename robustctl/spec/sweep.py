@@ -4,7 +4,8 @@ import json
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ from typing import Any
 from robustctl.errors import InputError, ProblemError, suggestion, under
 from robustctl.spec.axes import CASES, MAX_POINTS, Values, values_of
 from robustctl.spec.cases import read_cases
-from robustctl.spec.files import path_of
+from robustctl.spec.files import file_nodes, inline_files, path_of
 from robustctl.spec.schema import described
 from robustctl.spec.scope import read_constants
 from robustctl.spec.source import Setting, Source
+
+_NAMED = ("constants.", "parameters.")
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Grid:
     def size(self) -> int:
         return math.prod(len(axis.values) for axis in self.axes)
 
+    @property
+    def moving(self) -> list[Axis]:
+        return [axis for axis in self.axes if len(axis.values) > 1]
+
     def at(self, index: int) -> list[Setting]:
         settings: list[Setting] = []
         for axis in reversed(self.axes):
@@ -60,11 +67,34 @@ class Grid:
             for index in range(len(axis.values) if isinstance(axis.values, list) else 0):
                 yield from axis.at(index)
 
+    def files(self) -> Iterator[str]:
+        """The data files that the points name."""
+        for path, value in self.listed():
+            if path.endswith(".file"):
+                yield str(value)
+            yield from (str(node["file"]) for _, node in file_nodes(value, tuple(path.split("."))))
+
+
+def files_named(source: Source, grid: Grid | None = None) -> set[str]:
+    """Each data file that the problem reads at any point of `grid`, or else of its own block."""
+    if grid is None:
+        with suppress(InputError):
+            grid = _grid(source, (), None)
+    names = {str(node["file"]) for _, node in file_nodes(source.data)}
+    return names.union(grid.files() if grid else ())
+
 
 def read_grid(
     source: Source, known: Collection[str], varied: Sequence[str] = (), cases: Path | None = None
 ) -> Grid:
     """An option replaces the block's axis of the same key. `known` has the problem's keys."""
+    grid = _grid(source, varied, cases)
+    with _option(source.name):
+        _require_sound(grid, source, known)
+    return grid
+
+
+def _grid(source: Source, varied: Sequence[str], cases: Path | None) -> Grid:
     with source.located():
         constants = read_constants(source.data.get("constants"))
         axes = {}
@@ -87,10 +117,7 @@ def read_grid(
                 raise ProblemError(f"{key} is varied twice")
             given.append(key)
             axes[key] = Axis((key,), values_of(text, constants))
-    grid = Grid(tuple(axes.values()))
-    with _option(source.name):
-        _require_sound(grid, source, known)
-    return grid
+    return Grid(tuple(axes.values()))
 
 
 @contextmanager
@@ -117,20 +144,41 @@ def _require_sound(grid: Grid, source: Source, known: Collection[str]) -> None:
         for earlier in grid.keys[:place]:
             if f"{earlier}.".startswith(f"{key}."):
                 raise ProblemError(f"varying {key} would undo the variation of {earlier}")
-        _require_effect(key, grid, source, known)
+        _require_known(key, source, known)
+    _require_used(grid, source)
 
 
-def _require_effect(key: str, grid: Grid, source: Source, known: Collection[str]) -> None:
-    """A misspelt key would give a table of errors or, worse, of rows that are all alike."""
-    first, _, rest = key.partition(".")
+def _require_known(key: str, source: Source, known: Collection[str]) -> None:
+    first = key.partition(".")[0]
     if first not in known or first == "sweep":
         for group, path in (("constants", "constants.{}"), ("parameters", "parameters.{}.nominal")):
             if isinstance(source.data.get(group), dict) and first in source.data[group]:
                 raise ProblemError(f"cannot vary {key}; did you mean '{path.format(first)}'?")
-        raise ProblemError(f"cannot vary {key}; {suggestion(first, set(known) - {'sweep'})}")
-    if first in ("constants", "parameters") and rest:
-        name = rest.partition(".")[0]
-        problem = {part: node for part, node in source.data.items() if part != "sweep"}
-        text = json.dumps([problem, [value for _, value in grid.listed()]])
-        if '"file":' not in text and not re.search(rf"(?<![A-Za-z_]){re.escape(name)}\b", text):
-            raise ProblemError(f"cannot vary {key}: the problem never mentions '{name}'")
+        choices = [name for name in known if name != "sweep"]
+        raise ProblemError(f"cannot vary {key}; {suggestion(first, choices)}")
+
+
+def _require_used(grid: Grid, source: Source) -> None:
+    """A misspelt or unused name would give rows that are all alike, and all ok."""
+    keys = [key for key in grid.keys if key.startswith(_NAMED)]
+    if not keys or any(grid.files()):
+        return
+    whole = deepcopy(source)
+    try:
+        inline_files(whole)
+    except ProblemError:
+        return  # The sweep reports this with its place.
+    uses = [value for path, value in grid.listed() if path != "title"]
+    declared: list[str] = []
+    for part, node in whole.data.items():
+        if f"{part}." in _NAMED and isinstance(node, dict):
+            uses += node.values()
+            declared += node
+        elif part not in ("method", "title", "sweep"):
+            uses.append(node)
+    text = json.dumps(uses, ensure_ascii=False).replace("\\n", " ").replace("\\t", " ")
+    for key in keys:
+        name = key.split(".")[1]
+        if not re.search(rf"(?<![A-Za-z_]){re.escape(name)}(?![A-Za-z0-9_])", text):
+            advice = f"; {suggestion(name, declared)}" if declared and name not in declared else ""
+            raise ProblemError(f"cannot vary {key}: the problem never uses '{name}'{advice}")

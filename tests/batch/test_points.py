@@ -72,7 +72,7 @@ def test_bad_cases(content, says, tmp_path):
     [
         ([], "nothing varies"),
         (["a=1,2"], "did you mean 'constants.a'"),
-        (["constants.ab=1,2"], "never mentions 'ab'"),
+        (["constants.ab=1,2"], "never uses 'ab'"),
         (["constants.a=0:1:3:log"], "one sign"),
         (["constants.a=0:1:0.1"], "`points`: expected a"),
         (["constants.a=0:1:1e30"], "`points`"),

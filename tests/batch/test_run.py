@@ -8,6 +8,7 @@ from markdown_it import MarkdownIt
 
 from robustctl.methods.outcome import Status, most_serious
 from robustctl.report.summary import Entry, summary_csv, summary_junit, summary_markdown
+from robustctl.spec.discovery import find_problems
 from tests.running import csv_rows, invoke, started, wait_until
 
 LOOP = {"method": "margin", "polynomial": [1, [1, 3], 2]}
@@ -51,6 +52,22 @@ def test_the_most_serious_outcome_sets_the_exit_status(suite, tmp_path):
     assert "holds no .yaml" in invoke("run", tmp_path / "empty").stderr
     order = [Status.OK, Status.INCONCLUSIVE, Status.FAILED, Status.ERROR]
     assert [most_serious(order[: count + 1]) for count in range(4)] == order
+
+
+def test_linked_folders_are_searched_and_the_data_of_a_sweep_is_no_problem(suite):
+    (suite / "a" / "linked").symlink_to(suite / "b")
+    (suite / "b" / "circle").symlink_to(suite / "a")
+    (suite / "a" / "heavy.yaml").write_text("tf: 1/s")
+    (suite / "a" / "all.yaml").write_text("method: margin\nsweep: {plant: [{file: heavy.yaml}]}")
+    found = [str(path.relative_to(suite / "a")) for path in find_problems([suite / "a"])]
+    linked = ["linked/forgotten.yaml", "linked/loop.yaml", "linked/loop.yml"]
+    assert found == ["all.yaml", "broken.yaml", *linked, "loop.yaml"]
+
+
+def test_a_report_never_overwrites_a_problem(suite):
+    first, second = suite / "a/loop.yaml", suite / "b/loop.yaml"
+    assert invoke("run", "--junit", first, second).exit_code == 2
+    assert json.loads(first.read_text()) == LOOP
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])

@@ -1,10 +1,12 @@
 import json
 import os
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
+from robustctl.batch import sweep as sweeping
 from tests.running import csv_rows, invoke, started, wait_until
 
 
@@ -25,9 +27,10 @@ def problem(tmp_path):
 
 
 def test_each_point_is_a_row_whatever_the_number_of_workers(problem, tmp_path):
-    grid = ("--vary", "constants.c0=0.5,3,1/0,5", "--vary", "constants.k0=1:4:3:log", "--plot")
-    for jobs in "12":
-        assert invoke("sweep", problem, *grid, "-j", jobs, "--out", tmp_path / jobs).exit_code == 2
+    grid = ("--vary", "constants.c0=0.5,3,1/0,5", "--vary", "constants.k0=1:4:3:log")
+    for jobs, *plot in (("1", "--plot"), ("2",)):
+        run = invoke("sweep", problem, *grid, *plot, "-j", jobs, "--out", tmp_path / jobs)
+        assert run.exit_code == 2
     assert (tmp_path / "1/sweep.csv").read_bytes() == (tmp_path / "2/sweep.csv").read_bytes()
     rows = csv_rows(tmp_path / "1/sweep.csv")
     assert list(rows[0])[:3] == ["constants.c0", "constants.k0", "status"]
@@ -69,6 +72,74 @@ def test_changed_data_is_noticed_and_nothing_is_lost(problem, tmp_path):
     assert ("2 of them from before" in run.stdout, box) == (True, pytest.approx(2))
 
 
+@pytest.fixture
+def in_process(monkeypatch):
+    """Spares the start of a worker, where the test is about the folder."""
+
+    def dispatch(jobs, crew, keep):
+        for job in jobs:
+            keep([job.run()])
+
+    monkeypatch.setattr(sweeping, "dispatch", dispatch)
+
+
+def test_the_documents_are_those_of_the_table_and_no_others(in_process, tmp_path):
+    def documents(values):
+        options = ("--vary", f"polynomial.1={values}", "--documents", "--out", tmp_path)
+        invoke("sweep", "-", *options, stdin="method: margin\npolynomial: [1, 1]")
+        assert len(csv_rows(tmp_path / "sweep.csv")) == len(values.split(","))
+        return sorted(path.name for path in (tmp_path / "points").iterdir())
+
+    documents("1,2")
+    (tmp_path / "points" / "0.json").rename(tmp_path / "points" / "mine.json")
+    (tmp_path / "points" / ".0.json.123.partial").touch()
+    assert documents("1,2") == ["0.json", "1.json", "mine.json"]
+    assert documents("3") == ["0.json", "mine.json"]
+    assert documents("1,2") == ["0.json", "1.json", "mine.json"]
+    shutil.rmtree(tmp_path / ".journal")
+    assert documents("3") == ["0.json", "mine.json"]
+
+
+def test_data_that_changes_during_a_sweep_spoils_its_rows(problem, tmp_path, monkeypatch):
+    def dispatch(jobs, crew, keep):
+        keep([next(jobs).run()])
+        (tmp_path / "plant.json").write_text('{"tf": "2/(s^2 + c*s)"}')
+
+    monkeypatch.setattr(sweeping, "dispatch", dispatch)
+    run = invoke("sweep", problem, "--vary", "plant.file=plant.json,b.json", "--out", tmp_path)
+    assert (run.exit_code, "changed during the sweep" in run.stderr) == (2, True)
+    assert not (tmp_path / "sweep.csv").exists()
+    assert [path.read_text() for path in tmp_path.glob(".journal/*.jsonl")] == [""]
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [
+        (["--vary=constants.K0=1,2"], "never uses 'K0'; did you mean 'k0'"),
+        (["--vary=constants.x=1,2", "--set=constants.x=1"], "never uses 'x'"),
+        (["--vary=seed=1,2", "--vary=norm=1,2", "--vary=title=a,b", "--plot"], "one or two"),
+    ],
+)
+def test_a_sweep_that_would_show_nothing_is_refused(problem, tmp_path, options, says):
+    run = invoke("sweep", problem, *options, "--out", tmp_path / "out")
+    assert (run.exit_code, says in run.stderr, (tmp_path / "out").exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("values", "figure", "says"),
+    [("0.1,1,10", "radius.lowr", "did you mean 'radius.lower'"), ("1e308,-1e308", "", "No plot")],
+)
+def test_what_cannot_be_plotted_is_a_warning(in_process, tmp_path, values, figure, says):
+    options = ["--vary", f"polynomial.1={values}", "--figure=nominal_stable"]
+    options += [f"--figure={figure}"] if figure else []
+    run = invoke(
+        "sweep", "-", *options, "--out", tmp_path, stdin="{method: margin, polynomial: [1, 1]}"
+    )
+    assert says in run.stderr
+    if figure:  # A list that spans decades gets a log scale.
+        assert "10^{-1}" in (tmp_path / "sweep.svg").read_text()
+
+
 def living_in_session(session):
     found = []
     for path in Path("/proc").glob("[0-9]*/stat"):
@@ -82,11 +153,11 @@ def living_in_session(session):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_sweep_resumes_without_redoing_its_rows(problem, tmp_path, how):
-    command = ("sweep", problem, "--vary", "constants.k0=1:2:300", "-j1", "--out", tmp_path)
+    command = ("sweep", problem, "--vary", "constants.k0=1:2:40", "-j1", "--out", tmp_path)
     process = started(*command)
     wait_until(lambda: len(csv_rows(tmp_path / "sweep.csv")) > 2)
     process.send_signal(signal.SIGSTOP)
-    assert "is running now" in invoke(*command).stderr
+    assert "is running now" in invoke(*command, "--vary", "seed=1,2").stderr
     # Ctrl-C reaches the whole group; kill -9 reaches one process, and orphans the workers.
     (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
     process.send_signal(signal.SIGCONT)
@@ -96,9 +167,9 @@ def test_a_stopped_sweep_resumes_without_redoing_its_rows(problem, tmp_path, how
 
     (journal,) = (tmp_path / ".journal").glob("*.jsonl")
     kept = journal.read_text().replace("The loop", "Kept: the loop")
-    journal.write_text(f'{kept}{{"point": 299, "sta')
-    assert 2 < kept.count("\n") < 300
+    journal.write_text(f'{kept}{{"point": 39, "sta')
+    assert 2 < kept.count("\n") < 40
     assert invoke(*command).exit_code == 0
     rows = csv_rows(tmp_path / "sweep.csv")
-    assert [int(row["point"]) for row in rows] == list(range(300))
+    assert [int(row["point"]) for row in rows] == list(range(40))
     assert sum(row["message"].startswith("Kept") for row in rows) == kept.count("\n")

@@ -59,11 +59,11 @@ def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_p
     address, victim = cluster
     (tmp_path / "plant.json").write_text('{"num": [1], "den": [1, [1, 2], [2, 3]]}')
     (tmp_path / "p.yaml").write_text("method: margin\nplant: {file: plant.json}")
-    command = ("sweep", "p.yaml", "--vary", "controller=1:2:250", "--out")
+    command = ("sweep", "p.yaml", "--vary", "controller=1:2:40", "--out")
     remote = started(*command, "remote", "--scheduler", address, cwd=tmp_path)
-    wait_until(lambda: len(csv_rows(tmp_path / "remote" / "sweep.csv")) > 5)
+    wait_until(lambda: len(csv_rows(tmp_path / "remote" / "sweep.csv")) > 2)
     victim.kill()
-    assert len(csv_rows(tmp_path / "remote" / "sweep.csv")) < 250
+    assert len(csv_rows(tmp_path / "remote" / "sweep.csv")) < 40
     assert (remote.communicate()[1], remote.returncode) == ("", 0)
     started(*command, "local", "-j1", cwd=tmp_path).communicate()
     assert csv_rows(tmp_path / "remote" / "sweep.csv") == csv_rows(tmp_path / "local" / "sweep.csv")

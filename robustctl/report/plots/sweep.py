@@ -1,18 +1,18 @@
 """A sweep's figures: curves against one varied key, or heat maps over two."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
-from robustctl.errors import ProblemError
 from robustctl.methods.outcome import Status
 from robustctl.report.figures import Figures
-from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SECOND, Plot
+from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SECOND, Plot, images
 from robustctl.report.text import printable
 from robustctl.spec.axes import Range
 from robustctl.spec.sweep import Axis, Grid
@@ -24,7 +24,8 @@ _MARKS = {
     Status.ERROR: ("s", MUTED),
 }
 _MOST_LABELS = 30
-_LONGEST_LABEL = 24
+_LABEL_START, _LABEL_END = 16, 9
+_BAND = 0.08
 _MOST_VECTOR_POINTS = 2000
 
 
@@ -52,7 +53,7 @@ class _Scale:
         return np.exp(edges) if self.logarithmic else edges
 
     def dress(self, axes: Axes, direction: str) -> None:
-        axes.set(**{f"{direction}label": self.name})
+        axes.set(**{f"{direction}label": _literal(self.name)})
         if self.logarithmic:
             axes.set(**{f"{direction}scale": "log"})
         if self.labels:
@@ -60,15 +61,11 @@ class _Scale:
             getattr(axes, f"set_{direction}ticks")(self.places, self.labels, **slant)
 
 
-def plotted_axes(grid: Grid) -> list[Axis]:
-    axes = [axis for axis in grid.axes if len(axis.values) > 1] or [grid.axes[0]]
-    if len(axes) > 2:
-        raise ProblemError(f"a plot shows one or two varied keys, but this sweep has {len(axes)}")
-    return axes
-
-
-def sweep_plot(grid: Grid, points: Iterable[Point], paths: Sequence[str], title: str) -> Plot:
-    scales = [_scale(axis) for axis in plotted_axes(grid)]
+def sweep_images(
+    grid: Grid, points: Iterable[Point], paths: Sequence[str], title: str
+) -> dict[str, bytes]:
+    """At most two of the grid's axes may have more than one value."""
+    scales = [_scale(axis) for axis in grid.moving or grid.axes[:1]]
     values = np.full((len(paths), grid.size), np.nan)
     marked = {status: np.zeros(grid.size, dtype=bool) for status in _MARKS}
     for point in points:
@@ -78,17 +75,36 @@ def sweep_plot(grid: Grid, points: Iterable[Point], paths: Sequence[str], title:
             marked[point.status][point.index] = True
 
     def draw(figure: Figure) -> None:
-        rcParams["text.parse_math"] = False  # Labels are the user's own text.
         panels = figure.subplots(len(paths), squeeze=False, sharex=True)[:, 0]
         for axes, path, row in zip(panels, paths, values, strict=True):
             (_curve if len(scales) == 1 else _heat_map)(axes, scales, path, row, marked)
             axes.label_outer()
             if axes.get_legend_handles_labels()[0]:
                 axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
-        figure.suptitle(printable(title))
-        rcParams["text.parse_math"] = True
+        figure.suptitle(_literal(title), wrap=True)
 
-    return Plot("sweep", draw, (7.5, 1.6 + 3 * len(paths)))
+    with warnings.catch_warnings(action="ignore"):  # Of letters that the font lacks.
+        return images([Plot("sweep", draw, (7.5, 1.6 + 3 * len(paths)))])
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read a user's $...$ as a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def _label(value: Any) -> str:
+    """Long names tend to differ at the end, so the middle goes."""
+    text = "(as written)" if value is None else str(value)
+    is_long = len(text) > _LABEL_START + _LABEL_END + 3
+    return _literal(f"{text[:_LABEL_START]}...{text[-_LABEL_END:]}" if is_long else text)
+
+
+def _suits_logarithms(x: RealArray) -> bool:
+    """Whether a list such as 0.1, 1, 10 is spread more evenly on a log scale."""
+    if len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
+        return False
+    linear, logarithmic = (np.diff(np.sort(v)).max() / np.ptp(v) for v in (x, np.log(x)))
+    return bool(logarithmic < linear)
 
 
 def _scale(axis: Axis) -> _Scale:
@@ -97,10 +113,12 @@ def _scale(axis: Axis) -> _Scale:
     values: list[Any] = [case.get(key) for case in cases]
     is_numeric = all(type(value) in (int, float) and np.isfinite(value) for value in values)
     if len(axis.keys) == 1 and is_numeric and len(set(values)) == len(values):
-        logarithmic = isinstance(axis.values, Range) and axis.values.logarithmic and values[0] > 0
-        return _Scale(key, np.array(values, dtype=float), None, logarithmic)
+        x = np.array(values, dtype=float)
+        if isinstance(axis.values, Range):
+            return _Scale(key, x, None, axis.values.logarithmic and x[0] > 0)
+        return _Scale(key, x, None, _suits_logarithms(x))
     named = len(values) <= _MOST_LABELS and (len(axis.keys) == 1 or key == "title")
-    labels = [printable(str(value))[:_LONGEST_LABEL] for value in values] if named else None
+    labels = list(map(_label, values)) if named else None
     return _Scale(key if named else "case", np.arange(float(len(values))), labels)
 
 
@@ -109,17 +127,32 @@ def _curve(
 ) -> None:
     (scale,) = scales
     x, order, many = scale.places, np.argsort(scale.places), len(y) > _MOST_VECTOR_POINTS
-    axes.plot(x[order], y[order], "o" if scale.labels else "-" if many else ".-", color=MAIN)
-    # Points with no finite value are marked along the edges, where they cannot be read as one.
-    along_edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "rasterized": many}
-    if (infinite := y == np.inf).any():
-        axes.plot(x[infinite], 0.97 + 0 * x[infinite], "2", color=MAIN, label="inf", **along_edge)
-    for status, chosen in marked.items():
+    is_ok = ~np.any(list(marked.values()), axis=0)
+    if not scale.labels:
+        axes.plot(x[order], y[order], color=MAIN)
+    dots: dict[str, Any] = {"ls": "", "rasterized": many}
+    groups: list[tuple[Any, np.ndarray, str, str]] = [
+        (None, is_ok, "o" if scale.labels else ".", MAIN)
+    ]
+    groups += [(status, chosen, *_MARKS[status]) for status, chosen in marked.items()]
+    # A point with no finite value goes in a named band, where it cannot be read as a number.
+    bands = {"infinite": (y == np.inf, 1 - _BAND), "no value": (~(y > -np.inf), 0.0)}
+    for status, chosen, marker, colour in groups:
         if chosen.any():
-            marker, colour = _MARKS[status]
-            blank = x[chosen & ~np.isfinite(y)]
-            axes.plot(x[chosen], y[chosen], marker, color=colour, label=status, rasterized=many)
-            axes.plot(blank, 0.03 + 0 * blank, marker, color=colour, **along_edge)
+            style = dots | {"marker": marker, "color": colour}
+            axes.plot(x[chosen], y[chosen], label=status, **style)
+            for among, bottom in bands.values():
+                places = x[chosen & among]
+                middle = np.full(len(places), bottom + _BAND / 2)
+                axes.plot(places, middle, transform=axes.get_xaxis_transform(), **style)
+    for name, (among, bottom) in bands.items():
+        if among.any():
+            axes.margins(y=2 * _BAND)
+            axes.add_patch(Rectangle((0, bottom), 1, _BAND, transform=axes.transAxes, fc="0.92"))
+            where = (1.01, bottom + _BAND / 2)
+            axes.text(*where, name, transform=axes.transAxes, va="center", size="small")
+    if not np.isfinite(y).any():
+        axes.set_yticks([])
     axes.set_ylabel(path)
     scale.dress(axes, "x")
 
@@ -135,7 +168,7 @@ def _heat_map(
     axes.figure.colorbar(mesh, ax=axes, label=path)
     size = float(np.clip(120 / max(cells.shape), 0.5, 6))
     groups = [(str(status), chosen, *_MARKS[status]) for status, chosen in marked.items()]
-    for label, chosen, marker, colour in [*groups, ("inf", z == np.inf, "2", MAIN)]:
+    for label, chosen, marker, colour in [*groups, ("infinite", z == np.inf, "2", MAIN)]:
         if chosen.any():
             axes.plot(
                 x[chosen], y[chosen], marker, color=colour, ms=size, label=label, rasterized=True
