@@ -25,6 +25,8 @@ Feedback = Literal["negative", "positive"]
 class Result:
     """What `solve` and `load` return. It is true only if its status is ok."""
 
+    __iter__ = None  # Otherwise Python would iterate by calling __getitem__ with integers.
+
     def __init__(self, run: Run) -> None:
         self._run = run
 
@@ -106,8 +108,10 @@ def solve(problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, **k
     """
     if problem is None or isinstance(problem, Mapping):
         source, keys = Source.of({}, "problem"), {**(problem or {}), **keys}
-    else:
+    elif isinstance(problem, str | PathLike):
         source = read_source(Path(problem))
+    else:
+        raise InputError("the problem is a path or a mapping; give a model by name, as plant=G")
     for key, value in keys.items():
         with source.located():
             if isinstance(value, Result):
@@ -123,16 +127,19 @@ def solve(problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, **k
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """A stored result document, as it stands; `Result.verify` tests it."""
-    return Result(stored.restored(stored.read_document(Path(path)), str(path)))
+    """A stored result document or its folder, as it stands; `Result.verify` tests it."""
+    found = stored.document_path(Path(path))
+    return Result(stored.restored(stored.read_document(found), str(found)))
 
 
 def _designed(result: Result, key: str, source: Source) -> dict[str, Any]:
-    controller = (result.document["result"] or {}).get("controller")
-    if controller is None:
+    design = result.document["result"] or {}
+    if (controller := design.get("controller")) is None:
         raise InputError(f"{source.name}: {key}: this result holds no controller")
     if not result:
         source.warnings.append(f"The controller comes from a run that was {result.status}, not ok.")
+    if design.get("control_law"):
+        source.warnings.append("The controller is only the linear part of a nonlinear law.")
     return controller
 
 

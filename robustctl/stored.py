@@ -1,5 +1,7 @@
 """A result document read back, and its claims tested again without any optimiser."""
 
+import os
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +15,13 @@ from robustctl.pipeline import Run, failures, validated
 from robustctl.registry import method_named
 from robustctl.report.decoding import decoded
 from robustctl.report.document import FORMAT, Document, plain
+from robustctl.report.folder import RESULT
 from robustctl.spec.files import file_nodes, is_result, read_json
+from robustctl.spec.guard import blaming_input
 from robustctl.spec.problem import Reading
 from robustctl.spec.requirements import check_requirement
 from robustctl.spec.source import Source
 from robustctl.systems.arrays import RealArray
-from robustctl.systems.interconnect import Controller
 
 _SAME_COEFFICIENTS = 1e-9
 
@@ -32,6 +35,11 @@ class Verification:
     checks: tuple[Check, ...] = ()
 
 
+def document_path(given: Path) -> Path:
+    """An output folder stands for the document in it."""
+    return given / RESULT if os.path.isdir(given) else given
+
+
 def read_document(path: Path) -> Document:
     try:
         data = read_json(path)
@@ -39,7 +47,7 @@ def read_document(path: Path) -> Document:
         raise InputError(error.cause) from None
     if not is_result(data):
         raise InputError(f"{path}: this is not a result document, such as --out and --json give")
-    with Source.of(data, str(path)).located():
+    with blaming_input(str(path)), Source.of(data, str(path)).located():
         if (version := data.pop("format")) != FORMAT:
             cause = f"this robustctl reads format {FORMAT}, not {version}; upgrade it"
             raise ProblemError(cause, "format")
@@ -52,7 +60,7 @@ def restored(document: Document, name: str) -> Run:
 
 
 def _restored(document: Document, name: str) -> tuple[Run, Reading]:
-    with Source.of({}, name).located():
+    with blaming_input(name), Source.of({}, name).located():
         method = method_named(document.method)
         if document.problem is None:
             raise ProblemError("this key is missing", "problem")
@@ -61,7 +69,7 @@ def _restored(document: Document, name: str) -> tuple[Run, Reading]:
         stages = method.load()
         with under("result"):
             result = decoded(stages.result_type, document.result)
-    reading = validated(method, Source.of(deepcopy(document.problem), f"{name}: problem"))
+        reading = validated(method, Source.of(deepcopy(document.problem), f"{name}: problem"))
     return Run(document, stages, reading.problem, result), reading
 
 
@@ -97,17 +105,23 @@ def _claims(run: Run, reading: Reading, stored: dict[str, Any]) -> list[Check]:
         checks += [Check("a requirement is missed", True, failures(demands))] if checks else []
     if not checks:
         return [Check("result", False, "nothing in it can be checked")]
-    controller = getattr(run.result, "controller", None)
-    return checks + (_coefficients(controller, stored["controller"]) if controller else [])
+    return checks + list(_coefficients(stored, plain(run.result), "result"))
 
 
-def _coefficients(controller: Controller, stored: dict[str, Any]) -> list[Check]:
-    """The methods check the matrices, but an engineer may copy num and den."""
-    due = plain(controller)
-    pairs = [
-        (decoded(RealArray, stored[key]), np.array(due.get(key, [])))
-        for key in ("num", "den")
-        if key in stored
-    ]
-    same = all(a.shape == b.shape and np.allclose(a, b, _SAME_COEFFICIENTS, 0) for a, b in pairs)
-    return [Check("num and den", same, "they must be those of A, B, C and D")] if pairs else []
+def _coefficients(stored: Any, due: Any, path: str) -> Iterator[Check]:
+    """The methods check a controller's matrices, but an engineer may copy its num and den."""
+    if isinstance(due, list) and isinstance(stored, list):
+        for index, item in enumerate(due):
+            yield from _coefficients(stored[index], item, f"{path}.{index}")
+    elif isinstance(due, dict) and due.keys() >= {"A", "feedback"}:
+        pairs = [
+            (decoded(RealArray, stored[key]), np.array(due.get(key, [])))
+            for key in ("num", "den")
+            if key in stored
+        ]
+        same = (a.shape == b.shape and np.allclose(a, b, _SAME_COEFFICIENTS, 0) for a, b in pairs)
+        if pairs:
+            yield Check(f"num and den of {path}", all(same), "they must be those of A, B, C and D")
+    elif isinstance(due, dict) and isinstance(stored, dict):
+        for key in filter(stored.__contains__, due):
+            yield from _coefficients(stored[key], due[key], f"{path}.{key}")

@@ -1,10 +1,12 @@
+from fractions import Fraction
+
 import control
 import numpy as np
 import pytest
 from scipy import signal
 
 import robustctl
-from tests.running import PROBLEMS, solved
+from tests.running import PROBLEMS, ROOT, solved
 
 SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
 G = control.tf([2], [1, 3, 3, 1])
@@ -23,7 +25,7 @@ def test_a_file_gives_what_the_command_gives(tmp_path):
     assert result.document["result"] == solved("margin", SATELLITE, "controller=2")
     assert result["distances.degree"] == np.inf
     result.save(tmp_path)
-    again = robustctl.load(tmp_path / "result.json")
+    again = robustctl.load(tmp_path)
     assert (again.verify(), again.report()) == ([], result.report())
 
 
@@ -35,7 +37,7 @@ def test_a_file_gives_what_the_command_gives(tmp_path):
         signal.lti([2], [1, 3, 3, 1]),
         signal.lti([2], [1, 3, 3, 1]).to_ss(),
         signal.lti([2], [1, 3, 3, 1]).to_zpk(),
-        {"num": np.array([2]), "den": (1, 3, 3, np.float32(1))},
+        {"num": np.array([2]), "den": (1, 3, Fraction(3), np.float32(1))},
     ],
 )
 def test_systems_of_either_library_are_plants(plant):
@@ -64,6 +66,14 @@ def test_a_design_comes_back_with_the_sign_that_feedback_expects():
     assert robustctl.solve(method="margin", plant=G, controller=design)
 
 
+def test_a_gain_matrix_takes_a_sign_and_a_nonlinear_law_is_not_cut_short_in_silence():
+    plant = {"A": [[0, 1], [1, 0]], "B": [[0], [1]], "C": np.eye(2)}
+    gain = {"system": np.array([[-2, -1]]), "feedback": "positive"}
+    assert robustctl.solve(method="margin", plant=plant, controller=gain)
+    law = robustctl.load(ROOT / "tests/released/format-1/guaranteed-cost-example-3-nonlinear.json")
+    assert "linear part" in robustctl.solve(method="margin", plant=plant, controller=law).report()
+
+
 def test_measured_data_is_a_plant():
     data = control.frd(G, np.geomspace(0.01, 100, 200))
     design = robustctl.solve(
@@ -78,9 +88,12 @@ def test_bad_input_raises_and_a_failure_is_false():
     for plant, says in [
         (object(), "has no place"),
         ("1/", "plant"),
+        (control.frd(np.ones((2, 2, 2)), [1, 2]), "one input and one output"),
         (control.tf(1, [1, 0], True), "sample time"),
     ]:
         with pytest.raises(robustctl.InputError, match=says):
             robustctl.solve(method="margin", plant=plant, controller=1)
+    with pytest.raises(robustctl.InputError, match="plant=G"):
+        robustctl.solve(G)
     with pytest.raises(ValueError, match="no controller"):
         robustctl.solve(SATELLITE).to_scipy()

@@ -1,6 +1,7 @@
 """The commands for a stored result: `verify` and `export`."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import Literal
@@ -11,10 +12,6 @@ from robustctl.cli import common
 from robustctl.cli.terminal import emit, print_error, print_report
 
 _result_argument = click.argument("result", type=common.PATH)
-
-
-def _document_path(result: Path) -> Path:
-    return result / "result.json" if result.is_dir() else result
 
 
 @click.command(short_help="Check a stored result again, without any optimiser.")
@@ -34,7 +31,7 @@ def verify(result: Path, quiet: bool) -> None:
     from robustctl.report.text import STATUS_STYLES, check_lines, wrapped
 
     with common.reporting_errors():
-        path = _document_path(result)
+        path = stored.document_path(result)
         found = stored.verify(stored.read_document(path), str(path))
     if not quiet:
         label = {"ok": "VERIFIED: ", "failed": "BROKEN: "}.get(found.status, "NO CLAIM: ")
@@ -70,7 +67,6 @@ def _identifier(context: click.Context, option: click.Parameter, name: str) -> s
 @click.option(
     "--rule",
     type=click.Choice(["tustin", "zoh"], case_sensitive=False),
-    default="tustin",
     help="How to discretise (default: tustin).",
 )
 @click.option(
@@ -90,7 +86,7 @@ def export(
     result: Path,
     kind: str,
     dt: float | None,
-    rule: Literal["tustin", "zoh"],
+    rule: Literal["tustin", "zoh"] | None,
     out: Path | None,
     name: str,
     force: bool,
@@ -103,17 +99,20 @@ def export(
     from robustctl.report import folder
     from robustctl.report.export import arrays, code
     from robustctl.report.export.law import law_of
+    from robustctl.spec.guard import blaming_input
     from robustctl.spec.source import Source
-    from robustctl.stored import read_document
+    from robustctl.stored import document_path, read_document
 
+    if rule and not dt:
+        raise click.UsageError("--rule says how to discretise; give the sample time with --dt too")
     with common.reporting_errors():
-        path = _document_path(result)
+        path = document_path(result)
         document = read_document(path)
-        with Source.of({}, str(path)).located():
-            law = law_of(document, dt, rule)
+        with blaming_input(str(path)), Source.of({}, str(path)).located():
+            law = law_of(document, dt, rule or "tustin")
             if document.status != "ok" and not force:
                 raise ProblemError(f"the run was {document.status}, not ok; --force exports it")
-            if out and out.exists() and out.samefile(path):
+            if out and os.path.exists(out) and out.samefile(path):
                 raise ProblemError("--out would overwrite this result")
             if kind in ("mat", "npz"):
                 content = arrays.mat_bytes(law) if kind == "mat" else arrays.npz_bytes(law)

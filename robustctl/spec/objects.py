@@ -6,6 +6,7 @@ Neither library is imported here: whoever holds one of its systems has imported 
 import os
 import sys
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,10 @@ def as_data(value: Any, depth: int = 0) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         data = {str(key): _member(item, str(key), depth) for key, item in value.items()}
-        return data.pop(SYSTEM) | data if _holds_system(value) else data
-    if isinstance(value, list | tuple):
+        if isinstance(value.get(SYSTEM), np.ndarray):
+            return {"tf": data.pop(SYSTEM)} | data
+        return data.pop(SYSTEM) | data if hasattr(value.get(SYSTEM), "dt") else data
+    if isinstance(value, list | tuple | range):
         return [_member(item, index, depth) for index, item in enumerate(value)]
     if isinstance(value, complex):
         return listed(value)
@@ -34,16 +37,14 @@ def as_data(value: Any, depth: int = 0) -> Any:
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, Real):
+        return float(value)
     return as_data(_system_keys(value), depth)
 
 
 def _member(item: Any, key: str | int, depth: int) -> Any:
     with under(key):
         return as_data(item, depth + 1)
-
-
-def _holds_system(mapping: Mapping[Any, Any]) -> bool:
-    return hasattr(mapping.get(SYSTEM), "dt")
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -60,9 +61,11 @@ def _system_keys(system: Any) -> dict[str, Any]:
         keys = _transfer([[num] for num in np.atleast_2d(system.num)], None, system)
     elif _is(system, "control", "TransferFunction"):
         keys = _transfer(system.num, system.den, system)
-    elif _is(system, "control", "FrequencyResponseData") and system.issiso():
+    elif _is(system, "control", "FrequencyResponseData"):
+        if not system.issiso():
+            raise ProblemError("frequency data has one input and one output; pick them, as G[0, 0]")
         response = np.ravel(system.eval(system.omega))
-        keys = {"samples": {"omega": system.omega, "re": response.real, "im": response.imag}}
+        return {"samples": {"omega": system.omega, "re": response.real, "im": response.imag}}
     else:
         raise ProblemError(
             f"a {type(system).__name__} has no place in a problem; expected numbers, text, lists, "

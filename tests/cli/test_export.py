@@ -78,6 +78,7 @@ def test_a_nonlinear_law_keeps_its_higher_terms(tmp_path, run):
     x = {"x1": y[:, 0], "x2": y[:, 1]}
     expected = sum(value * eval(term.replace("^", "**"), x) for term, value in terms)
     assert run(tmp_path / "result.json", y, 1)[:, 0] == pytest.approx(expected)
+    assert "state (x1, x2)" in invoke("export", tmp_path, "--to", "c").stdout
     invoke("export", tmp_path, "--to", "npz", "--out", tmp_path / "k.npz")
     arrays = np.load(tmp_path / "k.npz")
     assert (y[:, None] ** arrays["powers"]).prod(2) @ arrays["coefficients"][0] == pytest.approx(
@@ -98,6 +99,16 @@ def test_an_array_file_is_the_same_controller_with_its_sign(tmp_path, kind, name
     )
 
 
+def test_a_stiff_controller_keeps_its_steady_gain_behind_a_hold(tmp_path):
+    poles = -np.array([0.1, 10, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8])
+    path, _ = document_with(tmp_path, 0)
+    document, K = json.loads(path.read_text()), signal.tf2ss(np.poly(3 * poles), np.poly(poles))
+    document["result"]["controller"] |= {key: M.tolist() for key, M in zip("ABCD", K, strict=True)}
+    path.write_text(json.dumps(document))
+    u = run_python(path, np.ones((400, 1)), 1, "--dt", 1, "--rule", "zoh")
+    assert u[-1, 0] == pytest.approx(-(3**8), 1e-7)
+
+
 def test_poles_beyond_nyquist_are_warned_of(tmp_path):
     path, K = document_with(tmp_path, 1)
     edge = np.pi / abs(K[0].item())
@@ -109,6 +120,7 @@ def test_poles_beyond_nyquist_are_warned_of(tmp_path):
     ("keys", "options", "says"),
     [
         ({}, [], "give the sample time with --dt"),
+        ({"dt": 0.1}, ["--rule", "zoh"], "with --dt too"),
         ({}, ["--dt", "nan"], "positive number"),
         ({}, ["--dt", 1, "--name", "a b"], "letters, digits"),
         ({"dt": 0.1}, ["--dt", 0.2], "designed for dt = 0.1"),

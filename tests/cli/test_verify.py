@@ -102,6 +102,14 @@ def test_a_changed_nonlinear_design_is_caught(path, tmp_path):
     assert verify(document, tmp_path).exit_code == 1
 
 
+def test_the_coefficients_of_every_controller_in_a_result_are_checked(tmp_path):
+    keys = {"plant": "1/(s-a)", "parameters": {"a": {"range": [0, 1]}}, "controller": 2}
+    text = json.dumps(solve("margin", keys | {"robustify": {"order": 0}}))
+    assert verify(json.loads(text), tmp_path).exit_code == 0
+    run = verify(altered(text, "result.robustify.before.controller.num", 1.05), tmp_path)
+    assert (run.exit_code, "FAIL  num and den" in run.stdout) == (1, True)
+
+
 def test_a_missed_requirement_is_verified_as_failed_and_never_as_ok(tmp_path):
     document = solve("margin", SATELLITE, "require.radius.lower='> 1'")
     assert "failed, holds" in verify(document, tmp_path).stdout
@@ -122,10 +130,12 @@ def test_a_run_that_claims_nothing_is_not_verified(tmp_path):
         ("method", "x", "no method 'x'"),
         ("result.radius", {"lower": 1}, "result.radius.upper: this key is missing"),
         ("result.radius.lower", "wide", "result.radius.lower: expected numbers"),
+        ("problem.parameters.c", {"range": ["\ud800", 1]}, "broke down"),
         ("problem.plant", {"file": "plant.mat"}, "names no file"),
     ],
 )
-def test_a_malformed_document_is_an_error(path, value, says, tmp_path):
+def test_a_malformed_document_is_an_error(path, value, says, tmp_path, monkeypatch):
+    monkeypatch.delenv("ROBUSTCTL_DEBUG", raising=False)
     run = verify(altered(stored("margin"), path, lambda old: value), tmp_path)
     assert run.exit_code == 2
     assert says in run.stderr

@@ -14,7 +14,7 @@ from robustctl.report.export.law import Law
 from robustctl.systems.statespace import StateSpace
 
 _WIDTH = 96
-_USE = "Pass the measurement y, or y - r to follow a reference; apply u as it is, with no minus."
+_USE = "Pass the measurement y, and apply u as it is, with no minus."
 
 
 def c_source(law: Law, name: str) -> bytes:
@@ -55,7 +55,8 @@ def python_source(law: Law, name: str) -> bytes:
     use = [f"Call step{_period(K)}.", _USE] if steps else ["Export with --dt for a step function."]
     lines = ['"""', *_comment([*law.notes, *use]), '"""', "", f"DT = {K.dt!r}"]
     if not law.polynomials:
-        lines.append("# x' = A x + B y, u = C x + D y, with the feedback sign included")
+        update = "next x" if K.dt else "dx/dt"
+        lines.append(f"# {update} = A x + B y, u = C x + D y, with the feedback sign included")
         lines += _indented([f"{key} = {(getattr(K, key) + 0.0).tolist()!r}" for key in "ABCD"], 0)
     if steps:
         outputs, updates = _equations(law, "self.x")

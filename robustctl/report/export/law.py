@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from robustctl import __version__
 from robustctl.errors import ProblemError, under
@@ -15,8 +16,9 @@ from robustctl.report.formats import number
 from robustctl.systems.arrays import RealArray
 from robustctl.systems.discretise import Rule, discretised
 from robustctl.systems.interconnect import Controller
+from robustctl.systems.statespace import StateSpace
 
-_FACTOR = re.compile(r"(\w+)(?:\^([0-9]{1,3}))?")
+_FACTOR = re.compile(r"(\w+)(?:\^([1-9][0-9]{0,2}))?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +55,40 @@ def law_of(document: Document, dt: float | None, rule: Rule) -> Law:
         raise ProblemError(f"the controller was designed for dt = {K.dt:g} s; leave out --dt")
     if dt and not K.dt:
         warnings += _sampling_warnings(K.A, dt)
-        controller = Controller(discretised(K, dt, rule), controller.feedback)
+        controller = Controller(discretised(_balanced(K), dt, rule), controller.feedback)
     title = (document.problem or {}).get("title")
     notes = [
         *([str(title)] if title else []),
         f"Designed by robustctl {document.method}; exported by robustctl {__version__}.",
         *([f"Discretised by {rule}."] if dt and not K.dt and K.order else []),
+        *_signals(document),
         *(f"Warning: {warning}" for warning in warnings),
     ]
     return Law(controller, _polynomials(document, K.D.shape), tuple(notes), tuple(warnings))
+
+
+def _balanced(K: StateSpace) -> StateSpace:
+    """States scaled by powers of two. A stiff companion form loses digits in its exponential."""
+    if not K.order:
+        return K
+    A, (scale, _) = scipy.linalg.matrix_balance(K.A, permute=False, separate=True)
+    return StateSpace(A, K.B / scale[:, None], K.C * scale, K.D)
+
+
+def _signals(document: Document) -> list[str]:
+    """The order of the entries of y and u, where the problem names them."""
+    plant = (document.problem or {}).get("plant")
+    if not (isinstance(plant, dict) and {"states", "inputs"} <= plant.keys()):
+        return []
+    states, inputs = (", ".join(plant[key]) for key in ("states", "inputs"))
+    return [f"y is the plant's state ({states}), and u is its input ({inputs})."]
 
 
 def _sampling_warnings(A: RealArray, dt: float) -> list[str]:
     nyquist, speeds = math.pi / dt, np.abs(np.linalg.eigvals(A))
     warnings = [
         "The guarantee is for continuous time, and a hold delays by half a sample. "
-        f"Check the sampled loop: give the plant `zoh: {dt:g}` in `margin` or `mu`."
+        f"Check the sampled loop: give the plant `zoh: {dt!r}` in `margin` or `mu`."
     ]
     if (beyond := speeds[speeds > nyquist]).size:
         warnings.append(
