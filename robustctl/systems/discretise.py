@@ -30,7 +30,8 @@ def _tustin(K: StateSpace, dt: float) -> StateSpace:
             "choose a shorter sample time"
         )
     A, B = np.hsplit(np.linalg.solve(identity - half, np.c_[identity + half, K.B * dt]), [K.order])
-    return StateSpace(A, B, np.linalg.solve((identity - half).T, K.C.T).T, K.D + K.C @ B / 2, dt)
+    C: np.ndarray = np.linalg.solve((identity - half).T, K.C.T).T
+    return StateSpace(A, B, C, K.D + K.C @ B / 2, dt)
 
 
 def undiscretised(G: StateSpace) -> StateSpace:
@@ -39,5 +40,5 @@ def undiscretised(G: StateSpace) -> StateSpace:
     if np.abs(1 + np.linalg.eigvals(G.A)).min(initial=1.0) < np.sqrt(EPS):
         raise ProblemError("the model has a pole at z = -1; move it just inside the unit circle")
     A, B = np.hsplit(np.linalg.solve(identity + G.A, np.c_[G.A - identity, G.B]), [G.order])
-    C = np.linalg.solve((identity + G.A).T, G.C.T).T
+    C: np.ndarray = np.linalg.solve((identity + G.A).T, G.C.T).T
     return StateSpace(2 / dt * A, 2 / dt * B, 2 * C, G.D - G.C @ B)

@@ -122,7 +122,7 @@ def _half(A: RealArray, B: RealArray, C: RealArray, D: RealArray, w: int, gamma:
     R = D.T @ D - np.diag(np.arange(B.shape[1]) < w)
     cross, gain = np.linalg.solve(R, D.T @ C), np.linalg.solve(R, B.T)
     if not len(A):
-        return _Half(A, cross)
+        return _Half(A, np.zeros_like(B.T))
     # The part of z that u can cancel is left out exactly; subtracting it would leave rounding.
     free = len(D) - (B.shape[1] - w)
     Cf, Df = C[:free], D[:free, :w]
