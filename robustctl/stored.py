@@ -49,7 +49,7 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: this is not a result document, such as --out and --json give")
     with blaming_input(str(path)), Source.of(data, str(path)).located():
         if (version := data.pop("format")) != FORMAT:
-            cause = f"this robustctl reads format {FORMAT}, not {version}; upgrade it"
+            cause = f"this robustctl reads format {FORMAT}, not {version!r}; upgrade it"
             raise ProblemError(cause, "format")
         return decoded(Document, data)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from robustctl.errors import NumericalError
-from robustctl.methods.outcome import Check
+from robustctl.methods.outcome import Check, Outcome
 from robustctl.registry import METHODS, Method
 from tests.running import PROBLEMS, solve
 
@@ -26,7 +26,7 @@ def test_an_unconfirmed_claim_is_inconclusive(monkeypatch, checks, controller):
 
 @pytest.mark.parametrize("error", [NumericalError("stalled"), IndexError("stalled")])
 def test_a_breakdown_is_inconclusive_and_has_no_traceback(monkeypatch, error):
-    def solver(problem, effort):
+    def solver(problem, effort) -> Outcome[object]:
         raise error
 
     tamper(monkeypatch, solve=solver)

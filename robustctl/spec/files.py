@@ -75,9 +75,16 @@ def is_result(stored: Any) -> bool:
 
 
 def _doubts(stored: Any, path: Path) -> list[str]:
+    doubts = []
     if is_result(stored) and stored["status"] != "ok":
-        return [f"The controller in {path} comes from a run that was {stored['status']}, not ok."]
-    return []
+        doubts.append(f"comes from a run that was {stored['status']}, not ok")
+    if (
+        is_result(stored)
+        and isinstance(stored["result"], dict)
+        and stored["result"].get("control_law")
+    ):
+        doubts.append("is only the linear part of a nonlinear law")
+    return [f"The controller in {path} {doubt}." for doubt in doubts]
 
 
 def _stored_model(stored: Any, path: Path, keys: tuple[str, ...]) -> dict[str, Any]:

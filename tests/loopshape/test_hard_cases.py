@@ -67,3 +67,15 @@ def test_a_start_cut_to_its_bounds_keeps_some_gain():
     keys = {"plant": "1/(s+1)^3", "structure": {"basis": [1], "bounds": [[0, None]]}}
     result = solved("loopshape", keys | {"margins": {"gain": 4}})
     assert result["parameters"] == pytest.approx([2], rel=0.02)
+
+
+@pytest.mark.parametrize(("middle", "status"), [(-0.8, "ok"), (-1.2, "failed")])
+def test_a_discrete_family_is_judged_by_the_unit_circle(middle, status):
+    """The nominal plant and the corners are stable; at a = 0 the pole is at `middle`."""
+    keys = {
+        "parameters": {"a": {"nominal": 1, "range": [-1, 1]}},
+        "plant": {"tf": f"1/(z - ({middle} + 0.7*a^2))", "dt": 1},
+        "structure": {"basis": [1]},
+        "desired_loop": "0.01/(z + 0.5)",
+    }
+    assert solve("loopshape", keys)["status"] == status

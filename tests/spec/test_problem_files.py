@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from tests.running import refusal, solve, solved
+from tests.running import ROOT, refusal, solve, solved
 
 # The closed loop is s^2 + c s + 2, so c can fall by its nominal value.
 LOOP = """\
@@ -128,3 +128,10 @@ def test_faults_inside_a_model_file_name_it(tmp_path):
         "margin", LOOP, f"controller={{file: {tmp_path}/k.json}}"
     )
     assert "cannot be read" in refusal("margin", LOOP, f"controller={{file: {tmp_path}/k.npz}}")
+
+
+def test_the_linear_part_of_a_nonlinear_law_comes_with_a_warning():
+    stored = ROOT / "tests/released/format-1/guaranteed-cost-example-3-nonlinear.json"
+    plant = {"A": [[0, 1], [-1, 1]], "B": [[0], [1]]}
+    keys = {"plant": plant, "controller": {"file": str(stored)}, "perturb": "coefficients"}
+    assert "linear part" in solve("margin", keys)["warnings"][0]
