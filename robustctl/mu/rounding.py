@@ -27,6 +27,7 @@ SAMPLES = 24  # where the gain is highest, and as many again along the axis
 LOW_GAIN = 0.5  # of the level; above it, the peak between two samples may be at the level
 HARMLESS = 0.01  # at a low gain, a smaller error than this share of the level's square is left out
 NEGLIGIBLE = 1e-11  # of the level's square
+SPARE = 1e-8  # the search leaves at least this share of it free; the check does not assume so
 LOWER_SLACK = 20.0  # the machine that stored a result may have met this much more rounding
 
 
@@ -37,7 +38,7 @@ def widened(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> MuBracke
     """
     lower, upper = max(mu.lower - 2 * _lower_doubt(loop, K, M, mu), 0.0), mu.upper
     doubt = 2 * _upper_doubt(loop, K, M, mu.certificate)
-    if not _has_room(loop, M, mu.certificate, doubt):
+    if doubt > SPARE * upper**2 and not _has_room(loop, M, mu.certificate, doubt):
         upper = float(np.sqrt(upper**2 + doubt))
     return replace(mu, lower=lower, upper=upper, certificate=replace(mu.certificate, level=upper))
 
