@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/robustctl margin problems/margin/satellite.yaml
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

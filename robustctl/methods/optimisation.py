@@ -23,6 +23,7 @@ PROOF_ROOM = 1.003
 POLE_DRIFT = 100.0  # without max_pole, how far beyond the plant's fastest pole one may drift
 LEVELLED = 0.99  # two more rungs that leave mu above this share of its best end the climb
 QUICK_ROUNDS = 7
+AMPLE = 1e-4  # of mu_max: where gain is free mu has no least value, and the descent ends here
 
 
 @dataclass
@@ -130,7 +131,8 @@ class Optimisation:
             if search.out_of_time() or reached <= (target or -inf):
                 break
             search.effort.progress(f"optimising order {order}; best mu so far {reached:.4g}")
-            aim = Aim(target, self._pole_limit(start.K), rounds, search.out_of_time)
+            ample = AMPLE * (search.mu_max or 1.0)
+            aim = Aim(target, self._pole_limit(start.K), rounds, search.out_of_time, ample)
             tuned = tune(search.guide, start.K, aim)
             earlier = search.trials.get((order, OPTIMISED))
             search.record(order, OPTIMISED, min(tuned.peak, (earlier and earlier.mu) or inf))

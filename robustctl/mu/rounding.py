@@ -19,6 +19,7 @@ from robustctl.mu.bracket import (
 )
 from robustctl.mu.certificate import PeakCertificate, certificate_fault
 from robustctl.mu.loop import Loop
+from robustctl.systems.arrays import EPS
 from robustctl.systems.closed_response import closed_response
 from robustctl.systems.grid import whole_axis_grid
 from robustctl.systems.statespace import StateSpace
@@ -63,7 +64,9 @@ def rounding_fault(
 def _has_room(loop: Loop, M: StateSpace, certificate: PeakCertificate, doubt: float) -> bool:
     if doubt <= NEGLIGIBLE * certificate.level**2:
         return True
-    lowered = replace(certificate, level=float(np.sqrt(max(certificate.level**2 - doubt, 0.0))))
+    if not doubt < certificate.level**2:
+        return False
+    lowered = replace(certificate, level=float(np.sqrt(certificate.level**2 - doubt)))
     return certificate_fault(M, loop.structure, lowered) is None
 
 
@@ -86,7 +89,9 @@ def _upper_doubt(loop: Loop, K: StateSpace, M: StateSpace, certificate: PeakCert
     errors = np.abs(np.square(true) - gains[chosen] ** 2)
     level = certificate.level
     harmless = (gains[chosen] < LOW_GAIN * level) & (errors < HARMLESS * level**2)
-    return 2 * float(errors[~harmless].max(initial=0.0))
+    # Where feedback cancels a block's feedthrough, neither response has digits below its rounding.
+    direct = max(np.abs(loop.plant.D[z, w]).sum() for _, z, w in loop.structure.placed())
+    return 2 * float(errors[~harmless].max(initial=(4 * EPS * direct) ** 2))
 
 
 def _lower_doubt(loop: Loop, K: StateSpace, M: StateSpace, mu: MuBracket) -> float:

@@ -31,12 +31,16 @@ STABILISING_ROUNDS = 25
 
 @dataclass(frozen=True)
 class Aim:
-    """Stop at `target`, or once it is out of reach. Without one, go as low as `rounds` allow."""
+    """Stop at `target`, or once it is out of reach. Without one, go as low as `rounds` allow.
+
+    Below `ample` nothing is worth the gain that it takes.
+    """
 
     target: float | None = None
     max_pole: float = inf
     rounds: int = 16
     stop: Callable[[], bool] = lambda: False
+    ample: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ def tune(loop: Loop, K: StateSpace, aim: Aim) -> Tuned:
             return best
         best = Tuned(K, found.peak if fastest_pole(K) <= aim.max_pole else inf)
         for _ in range(aim.rounds):
-            if aim.stop() or best.peak <= (aim.target or 0):
+            if aim.stop() or best.peak <= (aim.target or aim.ample):
                 break
             extra, before, p = np.union1d(extra, _summits(found)), best.peak, SHARPNESS[stage]
             K = _round(loop, Form.of(K), extra, p, aim).system

@@ -1,4 +1,4 @@
-"""The H2, H-infinity and L-infinity norms, and the level crossings behind the last two."""
+"""The H2 norm, the peak gain (a stable model's H-infinity norm), and the crossings behind it."""
 
 from dataclasses import dataclass
 
@@ -36,15 +36,6 @@ def h2_norm(system: StateSpace) -> float:
     safe = system.conditioned()
     energy = safe.C @ gramian_factor(safe.A, safe.B, safe.dt)
     return float(np.linalg.norm(np.hstack([energy, safe.D])))
-
-
-def hinf_norm(system: StateSpace) -> Peak:
-    """The peak gain of a stable model; otherwise inf, at the frequency of the worst pole."""
-    if is_stable(system.A, system.dt):
-        return _finite_peak(system)
-    values = poles(system.A)
-    worst = np.argmax(boundary_excess(values, system.dt))
-    return Peak(np.inf, float(_pole_frequencies(values, system.dt)[worst]))
 
 
 def peak_gain(system: StateSpace) -> Peak:

@@ -83,3 +83,8 @@ def test_refusals(keys, cause):
     assert cause in refusal(
         "mu", {"parameters": PARAMETERS, "plant": "a/(s+1)", "controller": 1} | keys
     )
+
+
+def test_a_mu_below_rounding_is_not_stated_as_zero():
+    mu = solved("mu", {"plant": 1, "controller": 1e20, "weights": {"S": 1}})["mu"]
+    assert mu["lower"] <= 1e-20 <= mu["upper"] < 1e-14

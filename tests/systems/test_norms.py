@@ -10,7 +10,7 @@ from robustctl.errors import ProblemError
 from robustctl.systems.balancing import balance
 from robustctl.systems.interconnect import parallel
 from robustctl.systems.lyapunov import solve_lyapunov
-from robustctl.systems.norms import h2_norm, hinf_norm, level_crossings, peak_gain
+from robustctl.systems.norms import h2_norm, level_crossings, peak_gain
 from robustctl.systems.stability import is_stable
 from robustctl.systems.statespace import StateSpace
 from tests.reference_data import reference_path
@@ -37,23 +37,22 @@ def test_norms_agree_with_slicot_and_the_gramian(dt, seed):
     G = examples.random_stable(seed, dt)
     kind = "C" if dt is None else "D"
     peak = slycot.ab13dd(kind, "I", "S", "D", 6, 2, 3, G.A, np.eye(6), G.B, G.C, G.D)[0]
-    assert hinf_norm(G).value == pytest.approx(peak, rel=1e-8)
+    assert peak_gain(G).value == pytest.approx(peak, rel=1e-8)
     energy = np.trace(G.B.T @ solve_lyapunov(G.A, G.C.T @ G.C, dt) @ G.B)
     assert h2_norm(replace(G, D=0 * G.D)) ** 2 == pytest.approx(energy)
 
 
 def test_a_very_light_resonance():
     system = examples.all_pole([1, 2e-5 * 7, 49])
-    peak = hinf_norm(system)
+    peak = peak_gain(system)
     assert peak.value == pytest.approx(1 / (49 * 2e-5), rel=1e-8)
     assert_allclose(level_crossings(system, peak.value / 2**0.5), [7 - 7e-5, 7 + 7e-5], rtol=1e-9)
 
 
 def test_unstable_marginal_and_static_models():
-    assert hinf_norm(examples.all_pole([1, -2])).value == np.inf
     assert peak_gain(examples.all_pole([1, -2])).value == pytest.approx(0.5)
     assert peak_gain(examples.all_pole([1, 0, 2])).value == np.inf
-    assert hinf_norm(StateSpace.static([[3, 4]])).value == pytest.approx(5)
+    assert peak_gain(StateSpace.static([[3, 4]])).value == pytest.approx(5)
     assert h2_norm(StateSpace.static([[3, 4]], 0.1)) == pytest.approx(5)
     assert balance(StateSpace.static(2.0)).residualise(0).D == 2
 
@@ -72,7 +71,7 @@ def test_stiff_controllers(name):
     K = examples.controller(name)
     response = K.response(WIDE)
     peak = gains(response).max()
-    assert peak * (1 - 1e-8) <= hinf_norm(K).value <= peak * 1.01
+    assert peak * (1 - 1e-8) <= peak_gain(K).value <= peak * 1.01
     for share in (0.9, 0.1, 0.02):
         assert_crossings_found(K, WIDE, share * peak)
     balanced = balance(K)
