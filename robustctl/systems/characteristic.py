@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 
 from robustctl.errors import ProblemError, under
 from robustctl.systems.divisors import divides, quotient
@@ -15,7 +16,7 @@ from robustctl.systems.matrix import ExpressionMatrix
 from robustctl.systems.minors import EMPTY, Minors, places, state_minors, transfer_minors
 from robustctl.systems.model import Model, StateForm
 from robustctl.systems.polynomial import Polynomial
-from robustctl.systems.rational import Factors, Rational, rational
+from robustctl.systems.rational import REMEMBERED, Factors, Rational, rational
 
 MAX_STATES = 60
 _ZERO, _S = Polynomial({}), Polynomial.variable("s")
@@ -105,6 +106,7 @@ def characteristic(plant: VectorFraction, controller: VectorFraction, positive: 
     return closed
 
 
+@lru_cache(maxsize=REMEMBERED)
 def _ratio_in_s(expression: Expression, variable: str) -> Rational:
     def renamed(factor: Polynomial) -> Polynomial:
         parts = enumerate(factor.coefficients(variable)[::-1])

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property, lru_cache
 
 from robustctl.errors import ProblemError
 from robustctl.systems.allowance import bits_of, bounded, limited
@@ -12,6 +13,7 @@ from robustctl.systems.expression import Expression, apply, exact, interpret, na
 from robustctl.systems.polynomial import MAX_DEGREE, Polynomial
 
 Factors = Counter[Polynomial]
+REMEMBERED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,11 @@ class Rational:
     def variable(cls, name: str) -> "Rational":
         return cls(Fraction(1), above=Counter([Polynomial.variable(name)]))
 
-    @property
+    @cached_property
     def numerator(self) -> Polynomial:
         return _expanded(self.top, self.above)
 
-    @property
+    @cached_property
     def denominator(self) -> Polynomial:
         return _expanded(self.bottom, self.below)
 
@@ -87,11 +89,15 @@ class Rational:
 
 def rational(expression: Expression, fixed: Mapping[str, float] | None = None) -> Rational:
     """`expression` as a rational function of all its names but those given a `fixed` value."""
-    fixed = fixed or {}
-    values = {
-        name: Rational(exact(fixed[name])) if name in fixed else Rational.variable(name)
-        for name in names(expression)
-    }
+    held = sorted(names(expression) & (fixed or {}).keys())
+    return _rational(expression, tuple((name, (fixed or {})[name]) for name in held))
+
+
+# A run meets each expression several times, and a sweep meets most of them at every point.
+@lru_cache(maxsize=REMEMBERED)
+def _rational(expression: Expression, fixed: tuple[tuple[str, float], ...]) -> Rational:
+    values = {name: Rational.variable(name) for name in names(expression)}
+    values |= {name: Rational(exact(value)) for name, value in fixed}
     with limited():
         return interpret(expression, values, Rational, _call)
 

@@ -1,34 +1,26 @@
 """What a sweep costs beyond solving, how it scales with workers, and its memory."""
 
+import os
 import tempfile
+from pathlib import Path
+from unittest.mock import patch
 
-import numpy as np
-
-from robustctl.methods.outcome import Effort
-from robustctl.registry import METHODS
 from tests.benchmarks.harness import Row, duration, in_fresh_process, python, speed_row, timed
-from tests.running import PROBLEMS, invoke, problem_of
+from tests.running import PROBLEMS, ROOT, invoke
 
 SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
 POINTS = 1000
 
 
-def sweep(jobs):
+def sweep(values, jobs):
+    """Seconds for the whole process, and the part of them spent in solving and checking."""
     with tempfile.TemporaryDirectory() as out:
-        vary = f"controller=0.5:2:{POINTS}"
-        python("-m", "robustctl", "sweep", SATELLITE, "--vary", vary, "-j", jobs, "--out", out)
-
-
-def solve_and_check(problems):
-    stages = METHODS["margin"].load()
-    for problem in problems:
-        outcome = stages.solve(problem, Effort())
-        stages.check(problem, outcome.result, outcome.status)
-
-
-def solving_time(gains):
-    problems = [problem_of("margin", SATELLITE, f"controller={gain}") for gain in gains]
-    return timed(lambda: solve_and_check(problems))[0]
+        log = Path(out, "seconds")
+        Path(out, "sitecustomize.py").write_text("import tests.benchmarks.stopwatch")
+        options = ("--vary", f"controller={values}", "-j", jobs, "--out", out)
+        with patch.dict(os.environ, PYTHONPATH=f"{out}:{ROOT}", STOPWATCH=str(log)):
+            whole = timed(lambda: python("-m", "robustctl", "sweep", SATELLITE, *options))[0]
+        return whole, sum(map(float, log.read_text().split()))
 
 
 def long_sweep(points):
@@ -40,14 +32,13 @@ def long_sweep(points):
 
 
 def rows():
-    gains = np.linspace(0.5, 2, POINTS).round(14)
-    solving = min(solving_time(gains) for _ in range(3))
-    one, two = (timed(lambda jobs=jobs: sweep(jobs), 3)[0] for jobs in (1, 2))
+    (one, solving), (two, _) = (sweep(f"0.5:2:{POINTS}", jobs) for jobs in (1, 2))
+    start_up = min(whole - part for whole, part in (sweep(1, 1) for _ in range(3)))
     extra = (one - solving) / POINTS
     yield Row(
-        "1,000 satellite margins, whole process on one worker",
-        f"{duration(one)}: {duration(extra)} a point more",
-        f"solve and check in a loop: {duration(solving)}",
+        "1,000 satellite margins on one worker, whole process: cost a point beyond solving",
+        f"{duration(extra)}, of which start-up is {duration(start_up / POINTS)}",
+        f"solving and checking: {duration(solving / POINTS)}",
         "1 ms",
         extra < 1e-3,
     )
