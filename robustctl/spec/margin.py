@@ -35,6 +35,8 @@ def _norm_name(value: Any) -> str:
 
 
 class Schema(ProblemSpec):
+    takes_improper_models = True
+
     plant: ModelSpec | None = None
     controller: ControllerSpec | None = None
     polynomial: Items | None = None
@@ -90,7 +92,9 @@ class Schema(ProblemSpec):
             try:
                 expression = writer.polynomial(items, "polynomial")
             except ProblemError as error:
-                raise ProblemError(error.cause, *error.key[1:]) from None
+                for fault in (error, *error.others):
+                    fault.key = fault.key[1:]
+                raise
         delta = cleared(expression, variable)
         parameters = (*scope.among(names(expression)), *writer.intervals)
         family = Family(delta.polynomial, parameters, delta.denominators)

@@ -33,7 +33,8 @@ def _rows(value: Any) -> Rows:
     for i, row in enumerate(value):
         with faults.gathered(i):
             if len(row) != len(value[0]):
-                raise ProblemError(f"this row has {len(row)} entries, the first {len(value[0])}")
+                counts = f"this row has {len(row)} entries, the first {len(value[0])}"
+                raise ProblemError(f"{counts}; look for a missing entry or a decimal comma")
             rows.append(_entries(row))
     faults.raise_any()
     return rows

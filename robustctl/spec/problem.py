@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator
 
@@ -18,6 +18,8 @@ from robustctl.spec.survey import survey
 
 class ProblemSpec(Spec):
     """Each method's schema adds its own keys to these, and implements `build`."""
+
+    takes_improper_models: ClassVar[bool] = False
 
     method: Annotated[str, Keyword] | None = None
     title: Annotated[str, BeforeValidator(str)] | None = None
@@ -71,7 +73,7 @@ def read_problem(
             return Reading(spec, spec.build(scope), (*source.warnings, *unswept * bool(spec.sweep)))
     # Try what those faults leave sound, so that one run shows all there is to mend.
     fields = valid_fields(schema, data, constants)
-    survey(fields, scope, faults)
+    survey(fields, scope, faults, not schema.takes_improper_models)
     if spoilt and spoilt <= ProblemSpec.model_fields.keys():
         with faults.gathered(), suppress(NumericalError):
             schema.model_construct(**fields).build(scope)

@@ -15,11 +15,14 @@ from robustctl.spec.scope import Scope
 _SOME_SAMPLE_TIME = 1.0
 
 
-def survey(fields: dict[str, Any], scope: Scope, faults: Faults) -> None:
+def survey(fields: dict[str, Any], scope: Scope, faults: Faults, must_be_proper: bool) -> None:
     for key, part in _parts(fields, ()):
         if isinstance(part, ModelSpec) and any(getattr(part, k) is not None for k in FORM_KEYS):
             with faults.gathered(), suppress(NumericalError):
-                part.build(scope, *key, dt=_SOME_SAMPLE_TIME)
+                model = part.build(scope, *key, dt=_SOME_SAMPLE_TIME)
+                if must_be_proper and not model.delay:
+                    with under(*key):
+                        model.state_space()
         elif isinstance(part, CostSpec):
             for name in "QR":
                 with faults.gathered(*key):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
-from robustctl.errors import Key, ProblemError, dotted, under
+from robustctl.errors import Faults, Key, ProblemError, dotted, under
 from robustctl.spec.brackets import as_vector
 from robustctl.spec.matrices import Rows
 from robustctl.spec.schema import as_entry, as_number
@@ -70,17 +70,23 @@ class TransferWriter:
                 raise
 
     def ratio(self, num: list[Item] | None, den: list[Item] | None) -> TransferForm:
-        quotient = Chain(self.polynomial(num, "num"), (("/", self.polynomial(den, "den")),))
+        sides, faults = [], Faults()
+        for name, items in (("num", num), ("den", den)):
+            with faults.gathered():
+                sides.append(self.polynomial(items, name))
+        faults.raise_any()
+        quotient = Chain(sides[0], (("/", sides[1]),))
         return TransferForm(((quotient,),), self.variable)
 
     def polynomial(self, items: list[Item] | None, name: str) -> Expression:
         if not items:
             raise ProblemError("give at least one coefficient, highest power first", name)
-        terms = []
+        terms, faults = [], Faults()
         for index, item in enumerate(items):
             power = Power(Name(self.variable), len(items) - 1 - index)
-            with under(name, index):
+            with faults.gathered(name, index):
                 terms.append(Chain(self.coefficient(item, (name, index)), (("*", power),)))
+        faults.raise_any()
         return Chain(terms[0], tuple(("+", term) for term in terms[1:]))
 
     def coefficient(self, item: Item, place: Key) -> Expression:

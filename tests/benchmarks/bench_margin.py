@@ -33,10 +33,10 @@ def rows():
         swept_seconds, swept = timed(lambda p=polynomials: sweep(p), 3)
         ours, peer = ours + seconds / FAMILIES, peer + swept_seconds / FAMILIES
         agrees &= max(found.bounds.upper, found.distances.crossing) <= swept
-    task = "margin: radius at order 20 with 10 parameters"
+    task = "radius at order 20 with 10 parameters"
     yield speed_row(task, ours, "10,000-point least-squares sweep", peer, 10, agrees)
 
     satellite = PROBLEMS / "margin" / "satellite.yaml"
     run, _ = timed(lambda: python("-m", "robustctl", "margin", satellite), 5)
     imported, _ = timed(lambda: python("-c", "import control"), 5)
-    yield speed_row("margin: the satellite, whole process", run, "import control", imported, 2)
+    yield speed_row("the satellite, whole process", run, "import control", imported, 2)

@@ -18,7 +18,7 @@ from robustctl.spec import text as text_module
 from robustctl.spec.cases import read_cases
 from robustctl.spec.source import parse_source
 from robustctl.systems import allowance
-from tests.running import ROOT, invoke, refusal, solved, started, wait_until
+from tests.running import ROOT, invoke, refusal, solve, solved, started, wait_until
 
 CLEAN = """\
 title: Stage at 20 \N{DEGREE SIGN}C
@@ -303,3 +303,26 @@ def test_a_spreadsheets_error_in_a_case_is_not_passed_over(row, tmp_path):
     (tmp_path / "cases.csv").write_text(f"# loads\nseed,delta\n1,2\n{row}\n")
     with pytest.raises(ProblemError, match=r"cases\.csv:4: '#"):
         read_cases(tmp_path / "cases.csv")
+
+
+def test_an_improper_controller_is_refused_unless_the_loop_gain_is_proper():
+    ideal_pid = solve("margin", {"plant": "1/(s+1)^2", "controller": "2 + 1/s + s"})
+    assert (ideal_pid["status"], "improper" in " ".join(ideal_pid["warnings"])) == ("ok", True)
+    for plant, controller in (("1/(s+1)", "s^2"), ({"tf": "0.1/z^2", "dt": 1}, "z")):
+        message = refusal("margin", {"plant": plant, "controller": controller})
+        assert "<stdin>:1: controller: it is improper" in message
+    keys = {
+        "plant": {"num": [[2, 1]], "den": [1, [3, 2]]},
+        "controller": "s",
+        "weights": {"T": "s"},
+    }
+    places = [fault.split(": ")[1] for fault in refusal("mu", keys).splitlines()]
+    assert places == ["plant.num.0", "plant.den.1", "controller", "weights.T"]
+
+
+def test_an_empty_last_column_keeps_a_tables_headings(tmp_path):
+    rows = "".join(f"{f},{-f},{-15 * f},\n" for f in range(1, 6))
+    (tmp_path / "bode.csv").write_text(f"hz,db,deg,note\n{rows}")
+    keys = {"plant": {"file": str(tmp_path / "bode.csv")}, "structure": {"type": "pi"}}
+    document = solve("loopshape", keys | {"limits": {"S": 2}})
+    assert document["problem"]["plant"]["samples"]["omega"][0] == pytest.approx(2 * np.pi)

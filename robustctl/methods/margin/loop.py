@@ -15,7 +15,7 @@ from robustctl.systems.characteristic import (
 )
 from robustctl.systems.divisors import substituted
 from robustctl.systems.expression import exact
-from robustctl.systems.model import Model
+from robustctl.systems.model import Model, TransferForm
 from robustctl.systems.parameters import Parameter
 from robustctl.systems.polynomial import Polynomial
 
@@ -29,6 +29,13 @@ def loop_families(
     with under("controller"):
         K = discretised(controller)
     delta = closed_loop(G, K, positive)
+    if is_improper(K) and (
+        K.dt
+        or _degree(delta.polynomial)
+        > sum(_degree(vector_fraction(each).denominator) for each in (G, K))
+    ):
+        cause = "it needs future samples" if K.dt else "so is the loop gain; add a filter pole"
+        raise ProblemError(f"it is improper, and {cause}", "controller")
     parameters = tuple(dict.fromkeys((*G.parameters, *K.parameters)))
     with under("plant"):
         declared = Family(delta.polynomial, parameters, delta.denominators)
@@ -43,6 +50,17 @@ def loop_families(
     freed, entries = freed_plant(nominal_fraction(G))
     coefficients = Family(characteristic(freed, nominal_fraction(K), positive), entries)
     return _ranged(declared), coefficients
+
+
+def is_improper(model: Model) -> bool:
+    if not isinstance(model.form, TransferForm) or model.zoh:
+        return False
+    fraction = vector_fraction(model)
+    return max(map(_degree, fraction.numerators)) > _degree(fraction.denominator)
+
+
+def _degree(polynomial: Polynomial) -> int:
+    return len(polynomial.coefficients("s")) - 1
 
 
 def polynomial_families(declared: Family, free_coefficients: bool) -> tuple[Family, Family | None]:

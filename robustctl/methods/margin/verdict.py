@@ -2,6 +2,7 @@
 
 import math
 
+from robustctl.methods.margin.loop import is_improper
 from robustctl.methods.margin.problem import Family, MarginProblem
 from robustctl.methods.margin.result import TOUCHING, MarginResult
 from robustctl.methods.outcome import Bracket, Status
@@ -25,6 +26,11 @@ def warnings(problem: MarginProblem, result: MarginResult) -> tuple[str, ...]:
         found.append(
             "Nothing is uncertain, so only nominal stability is tested. "
             "Use `parameters` in the loop, or set `perturb: coefficients`."
+        )
+    if problem.controller and is_improper(problem.controller):
+        found.append(
+            "The controller is improper, so it cannot be built as written. "
+            "Give it the filter that it will have, as that changes the margins."
         )
     idle = [p.name for p in family.parameters if p.name not in family.polynomial.variables]
     if names := ", ".join([*idle, *problem.unused]):

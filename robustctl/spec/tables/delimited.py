@@ -39,8 +39,13 @@ def read_delimited(path: Path) -> Grid:
     while rows and not any(map(_CELL.fullmatch, rows[last := next(reversed(rows))][:2])):
         del rows[last]
     top = rows[first + 1]
+    # Columns at the end that are left empty may still have headings.
+    widths = {len(top), len(top) if separator == " " else lines[first].count(separator) + 1}
     grid = Grid(
-        path, _headings(lines[:first], separator, top), np.zeros((len(rows), len(top))), list(rows)
+        path,
+        _headings(lines[:first], separator, top, widths),
+        np.zeros((len(rows), len(top))),
+        list(rows),
     )
     marks = {
         mark
@@ -106,13 +111,13 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in quoted or line.split(separator)]
 
 
-def _headings(above: list[str], separator: str, row: list[str]) -> list[str]:
+def _headings(above: list[str], separator: str, row: list[str], widths: set[int]) -> list[str]:
     """Up to two lines of the table's width above it, and any unit written in its cells."""
     parts = [[(match[2] or "") if (match := _CELL.fullmatch(cell)) else "" for cell in row]]
     for line in [line.strip(" ") for line in above if re.search(r"\w", line)][:-3:-1]:
         line = line[found.end() :] if (found := _COMMENT.match(line)) else line
         splits = (_cells(line, mark) for mark in (separator, *_SEPARATORS))
-        cells = next((cells for cells in splits if len(cells) == len(row)), None)
+        cells = next((cells[: len(row)] for cells in splits if len(cells) in widths), None)
         # A second line is a heading only if the first gives nothing but units.
         if cells is None or (len(parts) > 1 and max(map(len, parts[0])) > len("(rad/s)")):
             break
