@@ -119,7 +119,8 @@ def _run_located(method: Method, source: Source, effort: Effort, out: Path | Non
             raise
         message = (
             f"robustctl failed internally, which proves nothing: {error!r}. "
-            "Set ROBUSTCTL_DEBUG=1 for a traceback to put in a bug report."
+            "Numbers near 1e308 can cause this, and other units then help. Otherwise "
+            "set ROBUSTCTL_DEBUG=1 for a traceback to put in a bug report."
         )
     return Run(Document(method.name, Status.INCONCLUSIVE, message))
 
