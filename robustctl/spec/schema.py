@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -114,12 +115,15 @@ def valid_fields(
     """Those keys of `data` that are sound on their own, as `schema` would hold them."""
     fields = {}
     for name in (name for name in data if name in schema.model_fields):
-        kind = schema.model_fields[name].rebuild_annotation()
         with suppress(ValidationError):
-            fields[name] = TypeAdapter(kind).validate_python(
-                data[name], context=_Context(constants)
-            )
+            adapter = _adapter(schema, name)
+            fields[name] = adapter.validate_python(data[name], context=_Context(constants))
     return fields
+
+
+@cache
+def _adapter(schema: type[Spec], name: str) -> TypeAdapter[Any]:
+    return TypeAdapter(schema.model_fields[name].rebuild_annotation())
 
 
 def _translated(details: ErrorDetails, data: Any, context: _Context) -> list[ProblemError]:
