@@ -4,12 +4,12 @@ A matrix inequality that is convex in A and B holds throughout the box if it hol
 (Boyd, El Ghaoui, Feron and Balakrishnan, 1994).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import product
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 from flint import fmpq_mat
@@ -43,6 +43,21 @@ def corners(ranges: Ranges, most: int = 2**MAX_PARAMETERS) -> list[dict[str, flo
     return [dict(zip(ranges, q, strict=True)) for q in ends[np.arange(len(ends)), choices].tolist()]
 
 
+def cone_names(cones: Sequence[RealArray]) -> list[str]:
+    return [f"cone {k + 1}" for k in range(len(cones))]
+
+
+def state_parameters(form: StateForm | DescriptorForm) -> frozenset[str]:
+    """Those on which x' depends as written."""
+    return form.A.names | form.B.names | getattr(form, "E", form.A).names
+
+
+def written_ranges(model: Model, cones: Sequence[RealArray]) -> dict[str, Interval]:
+    used = state_parameters(cast(StateForm | DescriptorForm, model.form))
+    ranges = {p.name: p.range for p in model.parameters if p.range and p.name in used}
+    return ranges | dict.fromkeys(cone_names(cones), Interval(-1.0, 1.0))
+
+
 @dataclass(frozen=True, eq=False)
 class Polytope:
     """A `model` written as matrices, without a hold or dead time, with its ranges times `factor`.
@@ -55,6 +70,8 @@ class Polytope:
     model: Model
     cones: tuple[RealArray, ...] = ()
     factor: float = 1.0
+    is_exact: ClassVar[bool] = True
+    """Whether the coordinates are the parameters, and the vertices their corners."""
 
     def __post_init__(self) -> None:
         if len(self.active) > MAX_PARAMETERS:
@@ -79,15 +96,17 @@ class Polytope:
 
     @cached_property
     def ranges(self) -> dict[str, Interval]:
-        written = cast(StateForm | DescriptorForm, self.model.form)
-        used = written.A.names | written.B.names
-        ranges = {p.name: p.range for p in self.model.parameters if p.range and p.name in used}
-        ranges |= dict.fromkeys(self._cone_slopes, Interval(-1.0, 1.0))
+        ranges = written_ranges(self.model, self.cones)
         return {n: q if self.factor == 1 else q.scaled(self.factor) for n, q in ranges.items()}
 
     @cached_property
+    def coordinates(self) -> dict[str, Interval]:
+        """The ranges of the quantities that vary, and in which A and B are affine."""
+        return {name: self.ranges[name] for name in self.active}
+
+    @cached_property
     def slopes(self) -> dict[str, tuple[RealArray, RealArray]]:
-        """The derivatives of A and of B by each parameter."""
+        """The derivatives of A and of B by each coordinate."""
         names, cones = list(self.ranges), self._cone_slopes
         with under("A"):
             of_A = self.form.A.slopes(names)
@@ -102,20 +121,34 @@ class Polytope:
         return tuple(name for name in moving if self.ranges[name].half_width)
 
     @property
+    def has_uncertain_input(self) -> bool:
+        return any(self.slopes[name][1].any() for name in self.active)
+
+    @property
     def centre(self) -> dict[str, float]:
         return centre(self.ranges)
 
     @cached_property
     def A(self) -> RealArray:
-        """At the centre of the ranges, like `B`."""
+        """At the centre of the coordinates."""
         return self.at(self.centre)[0]
 
     @cached_property
     def B(self) -> RealArray:
-        return self.form.B.at(self.centre)
+        """At the centre of the ranges."""
+        return self.at(self.centre)[1]
 
     def corners(self) -> list[dict[str, float]]:
         return [self.centre | q for q in corners({name: self.ranges[name] for name in self.active})]
+
+    @property
+    def vertex_count(self) -> int:
+        return 1 << len(self.active)
+
+    def vertices(self, chosen: Iterable[int] = ()) -> Iterator[tuple[RealArray, RealArray]]:
+        """The chosen ones, or all, of the pairs A, B whose convex hull holds every plant."""
+        points = self.corners()
+        return (self.at(points[k]) for k in chosen or range(len(points)))
 
     def at(self, q: Mapping[str, float]) -> tuple[RealArray, RealArray]:
         terms = (q[name] * D for name, D in self._cone_slopes.items())
@@ -138,7 +171,7 @@ class Polytope:
         cones = list(self.cones)
         if isinstance(form := self.model.form, DescriptorForm):
             cones = [_divided(form.E, ExpressionMatrix(D)).numbers for D in cones]
-        return {f"cone {k}": D for k, D in enumerate(cones, 1)}
+        return dict(zip(cone_names(cones), cones, strict=True))
 
 
 def _divided(E: ExpressionMatrix, M: ExpressionMatrix) -> ExpressionMatrix:

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.methods.guaranteed_cost.equations import RiccatiFamily, existence
+from robustctl.errors import NumericalError, ProblemError
+from robustctl.methods.guaranteed_cost.equations import existence
 from robustctl.methods.guaranteed_cost.nonlinear.check import check_nonlinear
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import (
     Bound,
     GuaranteedCostProblem,
     is_definite,
-    violated_corner,
+    is_proven,
 )
-from robustctl.methods.guaranteed_cost.referee import WrittenBox, design_checks
+from robustctl.methods.guaranteed_cost.referee import SOLVED, bound_residual, design_checks
 from robustctl.methods.guaranteed_cost.result import (
     NONLINEAR_FIELDS,
     Attempt,
@@ -24,12 +25,12 @@ from robustctl.methods.guaranteed_cost.result import (
     FixedMode,
     GuaranteedCostResult,
 )
+from robustctl.methods.guaranteed_cost.written import WrittenBox
 from robustctl.outcome import Check, Evidence, Status, close
 
 SAME_COST = 1e-12
 COPIED = 1e-9  # a figure that is one operation away from the stored matrices
 RECOMPUTED = 1e-5  # one that takes a matrix equation, perhaps on another machine
-SOLVED = 1e-4  # what a bound's equation may leave, relative to its terms
 
 
 def check(
@@ -50,7 +51,10 @@ def check(
     factor = result.max_uncertainty
     if problem.maximize != (factor is not None) or not (factor is None or 0 < factor < math.inf):
         return [Check("design", False, "max_uncertainty does not go with the problem")]
-    return _check_design(problem.scaled(factor) if factor else problem, result)
+    try:
+        return _check_design(problem.scaled(factor) if factor else problem, result)
+    except ProblemError as error:
+        return [Check("design", False, f"in the widened ranges, {error.cause}")]
 
 
 def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) -> list[Check]:
@@ -58,10 +62,11 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
     n, m = problem.plant.B.shape
     if P is None or K is None or controller is None or (P.shape, K.shape) != ((n, n), (m, n)):
         return [Check("design", False, "P, the gain or the controller is missing or misshapen")]
-    corner, count = violated_corner(problem, P, K), len(problem.plant.corners())
-    fault = None if corner is None else f"not proven at {corner}"
+    plant = problem.plant
+    fault = None if is_proven(problem, P, K) else "not proven at every vertex"
+    where = "corner(s) of the ranges" if plant.is_exact else "vertices of the enclosing polytope"
     falls = (
-        f"x'Px falls faster than the cost accrues at all {count} corner(s) of the ranges, "
+        f"x'Px falls faster than the cost accrues at all {plant.vertex_count} {where}, "
         "rounding included"
     )
     positive = np.array_equal(P, P.T) and is_definite(P)
@@ -76,9 +81,13 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
     # The other figures are computed from P and K, which must first be sound.
     if not all(each.passed for each in checks):
         return checks
-    checks += design_checks(problem, result, P, K)
-    fits = _is_recorded(problem, result, K) and _fits_bound(problem, result, P)
+    box = WrittenBox(problem)
+    checks += design_checks(box, result, P, K)
     detail = "P meets the named bound at its deltas, and the attempts and the path end in it"
+    try:
+        fits = _is_recorded(problem, result, K) and _fits_bound(box, result, P)
+    except NumericalError as error:
+        fits, detail = False, str(error)
     checks.append(Check("bound", fits, detail))
     if result.existence:
         same = _is_existence(problem, result.existence)
@@ -94,7 +103,7 @@ def _is_fixed_mode(problem: GuaranteedCostProblem, witness: FixedMode) -> bool:
         return False
     if witness.shift and (witness.shift != problem.forced_shift or q != plant.centre):
         return False
-    return WrittenBox(plant).has_fixed_mode(witness)
+    return WrittenBox(problem).has_fixed_mode(witness)
 
 
 def _is_existence(problem: GuaranteedCostProblem, stored: Existence) -> bool:
@@ -136,26 +145,16 @@ def _is_recorded(
     )
 
 
-def _fits_bound(problem: GuaranteedCostProblem, result: GuaranteedCostResult, P: RealArray) -> bool:
+def _fits_bound(box: WrittenBox, result: GuaranteedCostResult, P: RealArray) -> bool:
     """The left side of the bound's equation is at most zero: the margins on Q make it less."""
     bound, deltas = result.bound, list((result.deltas or {}).values())
     if not close(result.delta, deltas[0] if len(set(deltas)) == 1 else None, COPIED):
         return False
-    if not all(delta > 0 and close(delta, problem.delta or delta, COPIED) for delta in deltas):
+    if not all(delta > 0 and close(delta, box.problem.delta or delta, COPIED) for delta in deltas):
         return False
     if bound is None or bound == Bound.LMI:
+        if result.coordinates is not None:
+            box.affine(result.coordinates)
         return not deltas
-    family = RiccatiFamily.of(problem).for_bound(problem, Bound(bound))
-    if len(deltas) != family.delta_count:
-        # Whether a rest is unmatched or only rounding can differ between machines.
-        return result.bound == Bound.MATCHED
-    equation, roots = family.equation(np.array(deltas)), np.sqrt(np.diag(P))
-    units = np.outer(roots, roots)
-    parts = (
-        units @ np.abs(equation.A),
-        np.abs(P) @ np.abs(equation.G) @ np.abs(P),
-        equation.Q,
-        equation.term(P) if equation.term else 0 * P,
-    )
-    residual, size = equation.residual(P) / units, sum(np.abs(M / units).max() for M in parts)
-    return bool(np.isfinite(residual).all() and np.linalg.eigvalsh(residual)[-1] <= SOLVED * size)
+    plant = box.affine(result.coordinates)
+    return bool(bound_residual(plant, bound, result.deltas or {}, P)[-1] <= SOLVED)

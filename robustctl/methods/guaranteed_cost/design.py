@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.errors import NumericalError
+from robustctl.errors import NumericalError, ProblemError
 from robustctl.linalg.riccati import solve_riccati_general
 from robustctl.linalg.stability import poles
 from robustctl.lti.interconnect import Controller
@@ -22,8 +22,8 @@ from robustctl.methods.guaranteed_cost.lmi import lmi_design
 from robustctl.methods.guaranteed_cost.problem import (
     Bound,
     GuaranteedCostProblem,
+    is_proven,
     rounding_allowance,
-    violated_corner,
 )
 from robustctl.methods.guaranteed_cost.result import Attempt, ContinuationStep, GuaranteedCostResult
 from robustctl.outcome import Effort
@@ -48,7 +48,7 @@ def design(
     else:
         solution = _riccati_solution(problem, bound, effort, near)
         P, K, values = solution.P, _gain(problem, solution.P), solution.deltas.tolist()
-    cost, names = float(np.trace(P)), problem.plant.active
+    cost, names = float(np.trace(P)), tuple(problem.plant.coordinates) if values else ()
     if len(values) != len(names):
         names = tuple(f"unmatched {k + 1}" for k in range(len(values)))
     return GuaranteedCostResult(
@@ -108,7 +108,7 @@ def _made_strict(
     P = found.P
     allowance = rounding_allowance(problem, P, _gain(problem, P))
     margins = iter(MARGINS)
-    while violated_corner(problem, P, _gain(problem, P)) is not None:
+    while not is_proven(problem, P, _gain(problem, P)):
         if (margin := next(margins, None)) is None:
             raise NumericalError("a solution was found, but it is too ill-conditioned to prove")
         equation = family.with_margin(margin * allowance).equation(found.deltas)
@@ -118,7 +118,7 @@ def _made_strict(
 
 
 def _gain(problem: GuaranteedCostProblem, P: RealArray) -> RealArray:
-    return np.linalg.solve(problem.cost.R, problem.plant.B.T @ P).astype(float)
+    return np.linalg.solve(problem.cost.R, problem.plant.B.T @ P + problem.cost.N.T).astype(float)
 
 
 def widest(
@@ -130,7 +130,7 @@ def widest(
         effort.progress(f"{bound}: ranges times {factor:.5g}")
         try:
             found = design(problem.scaled(factor), bound, effort, near)
-        except (NumericalError, np.linalg.LinAlgError):
+        except (NumericalError, ProblemError, np.linalg.LinAlgError):
             return None
         point = ContinuationStep(factor, found.cost or 0.0, found.attempts[0].gain_norm or 0.0)
         path, own = (*(near.path if near else ()), point), replace(found.attempts[0], factor=factor)

@@ -88,10 +88,10 @@ class RiccatiFamily:
     @classmethod
     def of(cls, problem: GuaranteedCostProblem) -> "RiccatiFamily":
         plant, cost = problem.plant, problem.cost
-        A, G = plant.A, plant.B @ np.linalg.solve(cost.R, plant.B.T)
-        D = np.array([plant.slopes[name][0] for name in plant.active]).reshape(-1, *A.shape)
-        radii = np.array([plant.ranges[name].half_width for name in plant.active])
-        return cls(RiccatiEquation(A, G, cost.Q), D, radii)
+        A, G = plant.A - plant.B @ cost.offset, plant.B @ np.linalg.solve(cost.R, plant.B.T)
+        D = np.array([plant.slopes[name][0] for name in plant.coordinates]).reshape(-1, *A.shape)
+        radii = np.array([q.half_width for q in plant.coordinates.values()])
+        return cls(RiccatiEquation(A, G, cost.reduced), D, radii)
 
     def for_bound(self, problem: GuaranteedCostProblem, bound: Bound) -> "RiccatiFamily":
         """The matched bound treats what is not matched as Kosmidou and Bertrand do."""
@@ -169,7 +169,7 @@ def _traces(stack: RealArray) -> RealArray:
 def existence(problem: GuaranteedCostProblem) -> Existence | None:
     """Half-widths of one parameter for which the iteration (8) must converge: Theorems 2 and 3."""
     plant = problem.plant
-    if len(plant.active) != 1 or riccati_obstacle(plant) or len(plant.B) > MOST_STATES:
+    if riccati_obstacle(plant) or len(plant.coordinates) != 1 or len(plant.B) > MOST_STATES:
         return None
     family = RiccatiFamily.of(problem)
     A, G, Q, identity = family.centre.A, family.centre.G, family.centre.Q, np.eye(len(plant.B))

@@ -1,8 +1,9 @@
-"""The least tr P for which one P and one gain serve every corner, by semidefinite programming.
+"""The least tr P for which one P and one gain serve every vertex, by semidefinite programming.
 
 The unknowns are X = P^-1 and Y = K X, in states in which the nominal regulator's P is I.
 In discrete time the inequality is written in D = A - BK - I, as D'P + PD + D'PD + Q + K'RK < 0,
-so that it keeps its scale however fast the sampling is.
+so that it keeps its scale however fast the sampling is. A cross term is first moved into A.
+Of many vertices few bind, so the programme starts with some and adds those that it violates.
 """
 
 import time
@@ -17,7 +18,7 @@ from robustctl.methods.guaranteed_cost.iteration import TOO_LATE, reason_for_non
 from robustctl.methods.guaranteed_cost.problem import (
     GuaranteedCostProblem,
     is_definite,
-    violated_corner,
+    violated_vertices,
 )
 from robustctl.outcome import Effort
 
@@ -25,31 +26,54 @@ from robustctl.outcome import Effort
 DECAY_MARGINS = (1e-6, 1e-4, 1e-2)
 LARGEST = 8000  # corners times the square of an inequality's size, for `best` to try it
 EXTRA_WEIGHT = 1e-6
+AT_ONCE = 16  # vertices: the most to start with, and to add in a round
+MAX_ROUNDS = 12  # after which all are taken
 
 
 def is_affordable(problem: GuaranteedCostProblem) -> bool:
     n, m = problem.plant.B.shape
-    return len(problem.plant.corners()) * (2 * n + m) ** 2 <= LARGEST
+    return 2 ** len(problem.plant.active) * (2 * n + m) ** 2 <= LARGEST
 
 
 def lmi_design(problem: GuaranteedCostProblem, effort: Effort) -> tuple[RealArray, RealArray]:
     """P and K, which the matrix inequality has confirmed outside the solver."""
     plant, cost = problem.plant, problem.cost
-    A, n = plant.A, len(plant.B)
-    Q = cost.Q + EXTRA_WEIGHT * (np.abs(cost.Q).max() or 1.0) * np.eye(n)
-    P0 = solve_riccati(A, plant.B, Q, cost.R, plant.dt)
+    (A, B), n = plant.at(plant.centre), len(plant.B)
+    A = A - B @ cost.offset
+    Q = cost.reduced + EXTRA_WEIGHT * (np.abs(cost.Q).max() or 1.0) * np.eye(n)
+    P0 = solve_riccati(A, B, Q, cost.R, plant.dt)
     T = np.linalg.cholesky(P0).T.astype(float)
-    BP = plant.B.T @ P0
-    R, pull = (cost.R + BP @ plant.B, BP @ A) if plant.dt else (cost.R, BP)
-    speeds = np.abs(np.linalg.eigvals(_change(A, plant.dt) - plant.B @ np.linalg.solve(R, pull)))
+    BP = B.T @ P0
+    R, pull = (cost.R + BP @ B, BP @ A) if plant.dt else (cost.R, BP)
+    speeds = np.abs(np.linalg.eigvals(_change(A, plant.dt) - B @ np.linalg.solve(R, pull)))
     rate = float(np.sqrt(speeds.min() * speeds.max()))
+    every = range(plant.vertex_count)
+    chosen = {*np.random.default_rng(0).permutation(len(every))[:AT_ONCE].tolist()}
     for margin in DECAY_MARGINS:
-        X, Y = _solved(problem, T, rate, margin, effort)
-        P, K = T.T @ np.linalg.solve(X, T), Y @ np.linalg.solve(X, T)
-        P = (P + P.T) / 2
-        if is_definite(P) and violated_corner(problem, P, K) is None:
-            return P, K
+        for rounds in range(MAX_ROUNDS + 1):
+            X, Y = _solved(problem, sorted(chosen), T, rate, margin, effort)
+            P, K = T.T @ np.linalg.solve(X, T), Y @ np.linalg.solve(X, T) + cost.offset
+            P = (P + P.T) / 2
+            if not is_definite(P):
+                break
+            if not (violated := {*violated_vertices(problem, P, K)}):
+                return P, K
+            if not (new := sorted(violated - chosen)):
+                break
+            chosen |= {*(_worst(problem, new, P, K) if rounds < MAX_ROUNDS - 1 else every)}
     raise NumericalError("the solver's answer is too inaccurate to prove")
+
+
+def _worst(
+    problem: GuaranteedCostProblem, among: list[int], P: RealArray, K: RealArray
+) -> list[int]:
+    """The vertices at which x'Px can exceed its allowed rate by the most."""
+    L, W, excess = np.linalg.inv(np.linalg.cholesky(P)), problem.cost.under(K), []
+    for A, B in problem.plant.vertices(among):
+        F = A - B @ K
+        change = F.T @ P @ F - P if problem.plant.dt else F.T @ P + P @ F
+        excess.append(np.linalg.eigvalsh(L @ (change + W) @ L.T)[-1])
+    return [among[k] for k in np.argsort(excess)[-AT_ONCE:]]
 
 
 def _change(A: RealArray, dt: float | None) -> RealArray:
@@ -57,22 +81,27 @@ def _change(A: RealArray, dt: float | None) -> RealArray:
 
 
 def _solved(
-    problem: GuaranteedCostProblem, T: RealArray, rate: float, margin: float, effort: Effort
+    problem: GuaranteedCostProblem,
+    chosen: list[int],
+    T: RealArray,
+    rate: float,
+    margin: float,
+    effort: Effort,
 ) -> tuple[RealArray, RealArray]:
     import cvxpy as cp
 
     plant, (n, m), inverse = problem.plant, problem.plant.B.shape, np.linalg.inv(T)
-    values, vectors = np.linalg.eigh(inverse.T @ problem.cost.Q @ inverse / rate)
+    values, vectors = np.linalg.eigh(inverse.T @ problem.cost.reduced @ inverse / rate)
     unit = np.linalg.inv(np.linalg.cholesky(problem.cost.R / rate).T)
     X, Z = (cp.Variable((n, n), symmetric=True) for _ in range(2))
     Y = cp.Variable((m, n))
     W = cp.vstack([(vectors * np.sqrt(np.maximum(values, 0))).T @ X, Y])
     constraints = [cp.bmat([[Z, np.eye(n)], [np.eye(n), X]]) >> 0]
-    for q in plant.corners():
+    for A, B in plant.vertices(chosen):
         if effort.spent():
             raise NumericalError(TOO_LATE)
-        A, B = plant.at(q)
-        F = (T @ _change(A, plant.dt) @ inverse / rate) @ X - (T @ B @ unit / rate) @ Y
+        change = _change(A, plant.dt) - B @ problem.cost.offset
+        F = (T @ change @ inverse / rate) @ X - (T @ B @ unit / rate) @ Y
         fall = -F - F.T - margin * X
         if plant.dt:
             gap, step = np.zeros((n, n + m)), np.sqrt(rate) * F

@@ -9,7 +9,7 @@ from robustctl.linalg.stability import poles
 from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import simulate
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.nonlinear.referee import WrittenFeedback
-from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem, violated_corner
+from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem, is_proven
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, LevelSet
 from robustctl.report import formats
 from robustctl.report.content import ColumnValues, Section, Table
@@ -117,6 +117,10 @@ def describe(
     ]
     if result.max_uncertainty:
         figures.append(("ranges scaled by", at_least(result.max_uncertainty)))
+    figures += [
+        (f"coordinate {name}", f"[{number(limits.low)}, {number(limits.high)}]")
+        for name, limits in (result.coordinates or {}).items()
+    ]
     if found := result.existence:
         sizes = f"alpha_1 = {number(found.alpha_1)}, alpha_2 = {number(found.alpha_2)}"
         figures.append(("half-widths sure to have a design", sizes))
@@ -124,7 +128,7 @@ def describe(
             figures.append(("any size can be stabilised", f"yes ({found.unlimited})"))
     covered = problem.scaled(result.max_uncertainty or 1)
     P, K = result.P, result.controller.system.D
-    digits = digits_needed(K, lambda gain: violated_corner(covered, P, gain) is None)
+    digits = digits_needed(K, lambda gain: is_proven(covered, P, gain))
     law = controller_section(result.controller, "x")
     sections = [
         replace(law, formulas=[law.formulas[0], *gain_lines("K", K, digits)]),
@@ -177,10 +181,16 @@ def _guarantee(problem: GuaranteedCostProblem) -> Section:
     )
     scope = f"For {ranges}, constant or varying at any rate," if ranges else "For this plant"
     total = "sum" if problem.plant.dt else "integral"
+    rate = "x'Qx + 2 x'Nu + u'Ru" if problem.cost.N.any() else "x'Qx + u'Ru"
     notes = [
-        f"{scope} the loop is exponentially stable and the {total} of x'Qx + u'Ru from x0 is at "
+        f"{scope} the loop is exponentially stable and the {total} of {rate} from x0 is at "
         "most x0'P x0. tr P bounds its mean when x0 has zero mean and unit covariance.",
         "This assumes that every state is measured, with no delay or saturation. It is proven for "
         "the gain as printed, with P from the JSON result.",
     ]
+    if not problem.plant.is_exact:
+        notes.append(
+            "The plant is not affine in its parameters, so the proof is for a polytope of "
+            f"{problem.plant.vertex_count} vertices that encloses it."
+        )
     return Section("Guarantee", notes=notes)

@@ -6,6 +6,7 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.lti.interconnect import Controller
 from robustctl.methods.guaranteed_cost.problem import Bound
 from robustctl.outcome import Record
+from robustctl.uncertain.model import Interval
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class LevelSet:
 class GuaranteedCostResult:
     """Under u = -gain x the cost from x0 is at most x0'P x0, and `cost` is tr P.
 
-    `deltas` has each parameter's delta, and `delta` is their value where they share one. For a
+    `deltas` has each parameter's delta, and `delta` is their value where they share one. The
+    `coordinates` stand for the parameters in the Riccati bounds, if A is not affine. For a
     nonlinear plant, `P` and `gain` are the leading terms of `value_function` and `control_law`.
     """
 
@@ -85,6 +87,7 @@ class GuaranteedCostResult:
     attraction: LevelSet | None = None
     half_gain: LevelSet | None = None
     cost_region: LevelSet | None = None
+    coordinates: dict[str, Interval] | None = None
 
     def given(self) -> set[str]:
         """The names of the fields that hold something."""

@@ -6,21 +6,23 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from robustctl.algebra.expression import names
+from robustctl.algebra.expression import Call, Expression, children, names
 from robustctl.errors import Faults, Key, ProblemError, under
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import (
     Bound,
+    Cost,
     GuaranteedCostProblem,
     riccati_obstacle,
 )
-from robustctl.reader.matrices import CostSpec, Matrix, square_matrix
+from robustctl.reader.matrices import CostSpec, Matrix, constant_matrix, square_matrix
 from robustctl.reader.models import ModelSpec
 from robustctl.reader.problem import ProblemSpec
 from robustctl.reader.schema import Entry, Keyword, Positive, measured
 from robustctl.reader.scope import Scope, require_free_name
+from robustctl.uncertain.enclosing_polytope import polytope
 from robustctl.uncertain.model import DescriptorForm, Interval, Model, StateForm
-from robustctl.uncertain.polytope import Polytope
+from robustctl.uncertain.polytope import Polytope, state_parameters
 
 BoundName = Literal[
     "best", "chang-peng", "petersen-hollot", "kosmidou-bertrand", "matched", "lmi", "general"
@@ -30,7 +32,7 @@ _ELSEWHERE = (
     "kharitonov-sof takes this plant as it is, and proves its gain stable for constant parameters, "
     "though with no bound on the cost"
 )
-_CORNERS = "the bound is proven at the corners of the ranges, which decide only if"
+_RATIONAL = "the bound is proven on a polytope, which needs matrices rational in the parameters"
 
 
 class CostPlantSpec(ModelSpec):
@@ -42,6 +44,19 @@ class CostPlantSpec(ModelSpec):
 
 class StateCostSpec(CostSpec):
     state: Entry | None = None
+    N: Matrix | None = None
+
+    def with_cross_term(self, scope: Scope, states: int, inputs: int) -> Cost:
+        cost, N = self.build(scope, states, inputs), np.zeros((states, inputs))
+        with under("cost", "N"):
+            given = N if self.N is None else constant_matrix(self.N, scope)
+            if given.shape != N.shape and given.tolist() != [[0]]:
+                raise ProblemError(
+                    f"expected a {states} x {inputs} matrix, a row for each state and a column "
+                    f"for each input, but found {given.shape[0]} x {given.shape[1]}"
+                )
+        with under("cost"):
+            return Cost(cost.Q, cost.R, N + given)
 
 
 class Schema(ProblemSpec):
@@ -69,7 +84,7 @@ class Schema(ProblemSpec):
             raise ProblemError(f"this bound cannot take {obstacle}; lmi can", "bound")
         if self.maximize and not plant.active:
             raise ProblemError("nothing in the plant is uncertain", "maximize")
-        cost = self.cost.build(scope, *plant.B.shape)
+        cost = self.cost.with_cross_term(scope, *plant.B.shape)
         bounds = GuaranteedCostProblem.bounds if self.bound == "best" else (Bound(self.bound),)
         remarks = tuple(self._remarks(scope, plant))
         return GuaranteedCostProblem(plant, cost, bounds, self.delta, remarks, bool(self.maximize))
@@ -77,16 +92,16 @@ class Schema(ProblemSpec):
     def _plant(self, scope: Scope) -> Polytope:
         model = self.plant.build(scope, "plant")
         form = self._matrices(model)
-        _require_ranges(scope, form.A.names | form.B.names)
+        _require_ranges(scope, state_parameters(form))
         cones = []
         for index, rows in enumerate(self.plant.cone or ()):
             with under("plant", "cone", index):
                 cones.append(square_matrix(rows, scope, form.A.shape[0], "state"))
         with under("plant"):
-            return Polytope(model, tuple(cones))
+            return polytope(model, tuple(cones))
 
     def _matrices(self, model: Model) -> StateForm | DescriptorForm:
-        """The form, if a quadratic bound at the corners can cover the model."""
+        """The form, if a quadratic bound on a polytope can cover the model."""
 
         def refusal(cause: str, *key: str | int) -> ProblemError:
             advice = "" if self.plant.cone else f"; {_ELSEWHERE}"
@@ -101,20 +116,16 @@ class Schema(ProblemSpec):
         if not isinstance(form, StateForm | DescriptorForm) or not form.A.shape[0]:
             raise ProblemError("state feedback needs the states: give A and B", "plant")
         if model.zoh:
-            cause = f"{_CORNERS} A and B are affine in the parameters, which a hold can undo"
+            cause = f"{_RATIONAL}, which a hold can undo"
             if not model.parameters:
                 cause = "this method samples no plant, and with dt it takes A and B as sampled"
             raise refusal(cause, "zoh")
-        if isinstance(form, DescriptorForm) and form.E.names:
-            listed = ", ".join(sorted(form.E.names))
-            raise refusal(f"{_CORNERS} x' is affine in the parameters, and E holds {listed}", "E")
-        for key in "AB":
-            try:
-                getattr(form, key).slopes([])
-            except ProblemError as error:
-                used = ", ".join(sorted(names(getattr(form, key).varying[error.key])))
-                cause = f"{_CORNERS} this entry is affine in {used}"
-                raise refusal(cause, key, *error.key) from None
+        for key in "EAB" if isinstance(form, DescriptorForm) else "AB":
+            for place, entry in getattr(form, key).varying.items():
+                if call := next(_calls(entry), None):
+                    used = ", ".join(sorted(names(call)))
+                    cause = f"{_RATIONAL}, and this entry has {call.function}() of {used}"
+                    raise refusal(cause, key, *place)
         return form
 
     def _nonlinear(self, scope: Scope) -> NonlinearProblem:
@@ -129,6 +140,7 @@ class Schema(ProblemSpec):
         }
         others |= {
             ("maximize",): self.maximize,
+            ("cost", "N"): self.cost.N,
             ("bound",): self.bound not in ("best", "matched", "general") or None,
         }
         _refuse("this is for a linear plant", others)
@@ -181,6 +193,14 @@ class Schema(ProblemSpec):
             yield "Nothing in the plant is uncertain, so this is the ordinary LQ regulator."
         if self.delta is not None and self.bound in (Bound.CHANG_PENG, Bound.LMI):
             yield f"delta is not used: the {self.bound} bound has none."
+
+
+def _calls(node: Expression) -> Iterator[Call]:
+    """The functions of parameters in it."""
+    if isinstance(node, Call) and names(node):
+        yield node
+    for child in children(node):
+        yield from _calls(child)
 
 
 def _refuse(cause: str, given: Mapping[Key, object]) -> None:

@@ -27,14 +27,16 @@ LARGEST_FACTOR = 1024.0
 def nominal_cost(problem: GuaranteedCostProblem) -> float | None:
     """tr P of the LQ regulator at the centre of the ranges, if it has one."""
     plant, cost = problem.plant, problem.cost
+    A, B = plant.at(plant.centre)
     with suppress(NumericalError):
-        return float(np.trace(solve_riccati(plant.A, plant.B, cost.Q, cost.R, plant.dt)))
+        P = solve_riccati(A - B @ cost.offset, B, cost.reduced, cost.R, plant.dt)
+        return float(np.trace(P))
     return None
 
 
 def worst_cost(problem: GuaranteedCostProblem, K: RealArray) -> float | None:
     """The largest cost of u = -K x at the centre and the corners, if it can be had accurately."""
-    plant, weight = problem.plant, problem.cost.Q + K.T @ problem.cost.R @ K
+    plant, weight = problem.plant, problem.cost.under(K)
     loops = (plant.closed(q, K) for q in (plant.centre, *plant.corners()))
     try:
         worst = max(loops, key=lambda F: np.trace(LyapunovSolver(F, plant.dt).solve(weight)))
@@ -77,13 +79,19 @@ def solve(
     )
     if factor and factor < 1:
         warnings += ("The factor is below 1, so this gain does not cover the declared ranges.",)
+    covered = problem.scaled(factor) if factor else problem
+    has_coordinates = not (covered.plant.is_exact or riccati_obstacle(covered.plant))
     best = replace(
         best,
         attempts=tuple(attempts),
-        existence=existence(problem),
+        coordinates=covered.plant.coordinates if has_coordinates else None,
+        existence=existence(covered),
         nominal_cost=nominal_cost(problem),
-        worst_cost=worst_cost(problem.scaled(factor) if factor else problem, np.asarray(best.gain)),
+        worst_cost=worst_cost(covered, np.asarray(best.gain)),
     )
+    if problem.cost.N.any() and best.nominal_cost == 0:
+        # The cross term cancels the cost, and leaves only the rounding of the weights.
+        best = replace(best, nominal_cost=None, worst_cost=None)
     return Outcome(Status.OK, message, best, warnings)
 
 

@@ -28,10 +28,10 @@ def test_the_inequality_holds_for_the_descriptor_and_its_cone(bound):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"E": [[1, 0], [0, "k"]]}, "E holds k"),
+        ({"E": [[1, 0], [0, "exp(k)"]]}, "exp() of k"),
         ({"E": [[1, 0], [0, 0]], "A": [[0, 1], ["-k", 1]]}, "E is singular"),
-        ({"A": [[0, 1], ["-1/k", 0]]}, "this entry is affine in k"),
-        ({"B": [[0], ["sqrt(k)"]]}, "this entry is affine in k"),
+        ({"E": [[1, "k"], [1, "k"]]}, "E is singular"),
+        ({"B": [[0], ["sqrt(k)"]]}, "sqrt() of k"),
         ({"delay": "0.1*k"}, "past inputs"),
         ({"zoh": 0.1, "delay": 0.05}, "past inputs"),
     ],

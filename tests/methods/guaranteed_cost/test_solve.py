@@ -147,7 +147,7 @@ def test_check_catches_a_changed_witness():
     [
         ("plant.zoh=0.1", "a hold can undo"),
         ("plant.delay=1", "dead time"),
-        ("plant.A=[[0, 1], [q^2, 0]]", "affine"),
+        ("plant.A=[[0, 1], [sin(q), 0]]", "rational"),
         ("plant=1/(s+q)", "give A and B"),
         ("parameters.q={nominal: 1}", "give a range"),
         ("degree=4", "needs a plant with dynamics"),
