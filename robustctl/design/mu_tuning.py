@@ -32,6 +32,8 @@ SETBACK = 1.5  # a round that ends this much worse than the best is undone
 MOST_ROUNDS_AWAY = 12.0  # rounds of the present progress that a target may be away
 STABILISING_ROUNDS = 25
 TIE = 2e-4  # relative; estimates of mu that agree this well are the same
+LARGE_ORDER = 32
+MOST_UNKNOWNS = 600  # of a large controller; the cost of a step grows with their square
 OPTIMISED = "optimisation"
 
 
@@ -67,7 +69,7 @@ def tune(loop: UncertainLoop, K: StateSpace, goal: TuningGoal) -> Candidate:
     """Never worse than K. Marginal poles stay put; an unstable loop is first stabilised."""
     best, extra, stage = Candidate(K, OPTIMISED, inf), np.zeros(0), 0
     try:
-        K = _stabilised(loop, FreeMatrices.of(_slowed(K, goal.max_pole)), goal).system
+        K = _stabilised(loop, free_entries(_slowed(K, goal.max_pole)), goal).system
         if (found := estimate(loop, K, FINE)) is None:
             return best
         best = Candidate(K, OPTIMISED, found.peak if fastest_pole(K) <= goal.max_pole else inf)
@@ -76,7 +78,7 @@ def tune(loop: UncertainLoop, K: StateSpace, goal: TuningGoal) -> Candidate:
                 break
             extra = np.union1d(extra, found.omega[local_maxima(found.bound.values)[:ADDED_PEAKS]])
             before, p = best.peak, SHARPNESS[stage]
-            K = _round(loop, FreeMatrices.of(K), extra, p, goal).system
+            K = _round(loop, free_entries(K), extra, p, goal).system
             found = estimate(loop, K, FINE) or found
             peak = (
                 found.peak if _abscissa(loop, K) < 0 and fastest_pole(K) <= goal.max_pole else inf
@@ -94,6 +96,19 @@ def tune(loop: UncertainLoop, K: StateSpace, goal: TuningGoal) -> Candidate:
     except (NumericalError, np.linalg.LinAlgError):
         pass  # The best controller so far is still an answer.
     return best
+
+
+def free_entries(K: StateSpace) -> FreeMatrices:
+    """A large controller holds A off its three diagonals; if need be all of A, and then B too."""
+    form, n = FreeMatrices.of(K), K.order
+    if n <= LARGE_ORDER:
+        return form
+    free = form.free.copy()
+    free[:n, :n] &= np.abs(np.subtract.outer(range(n), range(n))) <= 1
+    for held in (slice(0, n), slice(n, None)):
+        if free.sum() > MOST_UNKNOWNS:
+            free[:n, held] = False
+    return replace(form, free=free)
 
 
 def _slowed(K: StateSpace, max_pole: float) -> StateSpace:

@@ -18,7 +18,15 @@ from robustctl.certify.mu.certificate import MuBracket
 from robustctl.certify.mu.claims import Trial, returned
 from robustctl.certify.mu.written import WrittenLoop
 from robustctl.design.internal_model import admissible
-from robustctl.design.mu_tuning import OPTIMISED, TIE, Candidate, TuningGoal, improves, tune
+from robustctl.design.mu_tuning import (
+    LARGE_ORDER,
+    OPTIMISED,
+    TIE,
+    Candidate,
+    TuningGoal,
+    improves,
+    tune,
+)
 from robustctl.design.reducers import Reducer, all_reducers
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.frequencies import frequency_grid
@@ -32,7 +40,20 @@ MISLED = 1.01
 DISTANCE_PER_DECADE = 4
 
 # Low orders are cheap to optimise, so the search goes up through these and then back down.
-OPTIMISED_ORDERS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32)
+OPTIMISED_ORDERS = (
+    0,
+    1,
+    2,
+    3,
+    4,
+    5,
+    6,
+    8,
+    10,
+    13,
+    16,
+    *(round(16 * 2 ** (k / 3)) for k in range(1, 22)),
+)
 STARTS = 2
 ALIKE = 1e-3  # starts whose mu agree this well are taken for the same controller
 PROOF_ROOM = 1.003
@@ -290,10 +311,7 @@ class OrderOptimiser:
         for order in range(least, full_order + 1):
             if self.search.out_of_time():
                 break
-            if (
-                order not in (*OPTIMISED_ORDERS, least)
-                and not order == full_order < OPTIMISED_ORDERS[-1]
-            ):
+            if order not in (*OPTIMISED_ORDERS, least, full_order):
                 self._keep(order, self.search.screened(order))
             else:
                 rounds = TuningGoal.rounds if self.target else QUICK_ROUNDS
@@ -353,6 +371,11 @@ class OrderOptimiser:
     ) -> None:
         search = self.search
         self._keep(order, [start for start in starts if start.method != OPTIMISED])
+        if order > LARGE_ORDER:
+            starts, rounds = (
+                sorted(starts, key=lambda start: start.peak)[:1],
+                min(rounds, QUICK_ROUNDS),
+            )
         for start in starts:
             reached = self.best[order].peak if order in self.best else inf
             if search.out_of_time() or reached <= (target or -inf):
