@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from robustctl import stored
 from robustctl.errors import InputError
+from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
 from robustctl.outcome import Status
 from robustctl.pipeline import Run, method_of, run_problem
@@ -93,6 +94,10 @@ class Result:
         if feedback not in ("negative", "positive"):
             raise ValueError(f"feedback is 'negative' or 'positive', not {feedback!r}")
         controller = getattr(self._run.result, "controller", None)
+        if model := getattr(self._run.result, "model", None):
+            if model.dead_times.by_entry(*model.system.D.shape).any():
+                raise ValueError("a StateSpace cannot hold this model's dead time")
+            controller = Controller(model.system, feedback)  # A model has no sign to change.
         if controller is None:
             raise ValueError(f"this result holds no controller: {self.message}")
         if not self:
@@ -136,10 +141,11 @@ def load(path: str | PathLike[str]) -> Result:
 
 def _designed(result: Result, key: str, source: Source) -> dict[str, Any]:
     design = result.document["result"] or {}
-    if (controller := design.get("controller")) is None:
+    noun = "model" if "model" in design else "controller"
+    if (controller := design.get(noun)) is None:
         raise InputError(f"{source.name}: {key}: this result holds no controller")
     source.warnings.extend(
-        f"The controller {doubt}." for doubt in controller_doubts(result.status, design)
+        f"The {noun} {doubt}." for doubt in controller_doubts(result.status, design)
     )
     return controller
 

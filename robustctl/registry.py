@@ -79,8 +79,8 @@ METHODS = {
         ),
         Method(
             "reduce",
-            "The lowest-order controller that keeps robust performance.",
-            ("order", "mu.upper"),
+            "A controller of lower order that stays robust, or a smaller model.",
+            ("order", "mu.upper", "error.upper"),
         ),
         Method(
             "musyn", "A low-order robust controller from the loop alone.", ("order", "mu.upper")

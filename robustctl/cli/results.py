@@ -91,7 +91,7 @@ def export(
     name: str,
     force: bool,
 ) -> None:
-    """Write the controller in RESULT, a result.json, for use elsewhere.
+    """Write the controller or reduced model in RESULT, a result.json, for use elsewhere.
 
     The code is a step function with no dependencies, and with the feedback sign built in.
     """

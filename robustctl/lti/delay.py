@@ -136,6 +136,28 @@ class DelaySystem:
         return np.linspace(0, end, steps + 1), outputs[: steps + 1, d:]
 
 
+@dataclass(frozen=True)
+class DeadTimes:
+    """In seconds: one `common` to all channels, or else one for each input and each output."""
+
+    common: float = 0.0
+    inputs: tuple[float, ...] = ()
+    outputs: tuple[float, ...] = ()
+
+    def by_entry(self, outputs: int, inputs: int) -> RealArray:
+        return self.common + np.add.outer(
+            self.outputs or [0.0] * outputs, self.inputs or [0.0] * inputs
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class DelayedModel:
+    """A model as a result holds it: matrices, with any dead times outside them."""
+
+    system: StateSpace
+    dead_times: DeadTimes
+
+
 def delayed_series(first: DelaySystem, second: DelaySystem) -> DelaySystem:
     """The signal passes through `first` and then `second`: the product second * first."""
     if first.outputs != second.inputs:

@@ -103,6 +103,21 @@ def common_delay(form: TransferForm) -> tuple[TransferForm, Fraction]:
     return replace(form, entries=entries), delays.pop()
 
 
+def without_dead_time(model: Model) -> Model:
+    """A continuous model with each of its dead times set to zero."""
+    form = model.form
+    if isinstance(form, TransferForm):
+        entries = tuple(
+            tuple(_replaced(entry, dict.fromkeys(_calls_of(entry, "s"), ONE)) for entry in row)
+            for row in form.entries
+        )
+        form = replace(form, entries=entries)
+    elif isinstance(form, ConnectedForm):
+        parts = (replace(part, model=without_dead_time(part.model)) for part in form.parts)
+        form = replace(form, parts=tuple(parts))
+    return replace(model, form=form, delay=0.0)
+
+
 def behind(model: Model, dead_time: Expression, own: tuple[Parameter, ...]) -> Model:
     """A continuous model behind a dead time in the parameters `own`."""
     lag = Call("exp", Chain(Number(Fraction(-1)), (("*", dead_time), ("*", Name("s")))))

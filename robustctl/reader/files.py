@@ -128,12 +128,15 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> None:
         del node[absent]
     with under("file"):
         if is_result(stored) and not options.variable:
-            model, sentence = _controller_of(stored, path), "the controller of this result."
+            noun, model = _design_of(stored, path)
+            sentence = f"the {noun} of this result."
             for doubt in controller_doubts(stored["status"], stored["result"]):
-                source.warnings.append(f"The controller in {path} {doubt}.")
+                source.warnings.append(f"The {noun} in {path} {doubt}.")
             if channel is not None or options.names or options.ignore:
-                raise ProblemError(f"{path} is a result, whose controller is taken whole")
-            doubts += _retimed(model, node, source)
+                raise ProblemError(f"{path} is a result, whose {noun} is taken whole")
+            doubts += _retimed(noun, model, node, source)
+            if model.get("delay") and "delay" in node:
+                doubts.append(f"has a dead time of {model['delay']} s, which `delay` overrides")
             if place_of(key) == "connect" and model.pop("feedback", None) == "negative":
                 doubts.append(
                     "is for u = -K y; the part is K, and the equations must give the sign"
@@ -149,14 +152,16 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> None:
     _tell(source, path, sentence, doubts)
 
 
-def _retimed(controller: dict[str, Any], node: dict[str, Any], source: Source) -> list[str]:
+def _retimed(
+    noun: str, controller: dict[str, Any], node: dict[str, Any], source: Source
+) -> list[str]:
     """The same matrices at another sample time are another controller."""
     if "dt" not in node or not controller.get("A"):
         return []
     typed, own = _beside(node, source).seconds("dt") or 0.0, controller.get("dt") or 0.0
     if not isinstance(own, int | float) or math.isclose(typed, own):
         return []
-    kind = f"a controller with dt = {own:g}" if own else "a continuous controller"
+    kind = f"a {noun} with dt = {own:g}" if own else f"a continuous {noun}"
     remedy = "" if own else "; to sample it, write `zoh` or use `export --dt`"
     return [f"has {kind}, which `dt: {typed:g}` overrides; nothing is resampled{remedy}"]
 
@@ -180,11 +185,14 @@ def controller_doubts(status: str, result: Any) -> list[str]:
     return doubts
 
 
-def _controller_of(stored: dict[str, Any], path: Path) -> dict[str, Any]:
+def _design_of(stored: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
+    """Whether the result holds a model or a controller, and its keys."""
     result = stored["result"]
+    if isinstance(result, dict) and isinstance(result.get("model"), dict):
+        return "model", result["model"]
     controller = result.get("controller") if isinstance(result, dict) else None
     if not isinstance(controller, dict) or not controller.keys() & set(FORM_KEYS):
         raise ProblemError(f"the result in {path} holds no controller")
     # Dropping the sign would silently turn u = K y into u = -K y.
     keys = (*FORM_KEYS, "dt", "zoh", "delay", "feedback")
-    return {part: controller[part] for part in keys if part in controller}
+    return "controller", {part: controller[part] for part in keys if part in controller}

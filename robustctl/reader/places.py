@@ -9,7 +9,7 @@ from robustctl.errors import Key
 NAMED_BY_USER = ("constants", "parameters", "require", "sweep")
 MODELS = (
     *("plant", "plants", "generalized_plant", "controller", "uncertainty", "weight"),
-    *("S", "T", "KS", "GS", "Si", "Ti", "desired_loop", "fixed", "basis"),
+    *("S", "T", "KS", "GS", "Si", "Ti", "desired_loop", "fixed", "basis", "model"),
 )
 # A text that ends in a point and one of these is the name of a file, but 2.m is twice a mass.
 _TIMES_M = re.compile(r"(?<![\w.])\d+\.[mM]\Z")

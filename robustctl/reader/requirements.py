@@ -13,6 +13,7 @@ from pydantic import PlainValidator, ValidationInfo
 
 from robustctl.algebra.parser import TYPESET
 from robustctl.errors import Faults, ProblemError, suggestion
+from robustctl.lti.delay import DelayedModel
 from robustctl.lti.interconnect import Controller
 from robustctl.outcome import RECORD, Check
 from robustctl.reader.quantities import RATIO, quantity
@@ -94,8 +95,9 @@ def require_known_path(path: str, result_type: type | None) -> None:
     for part in path.split("."):
         if typing.get_origin(kind) in (UnionType, typing.Union):
             options = [option for option in typing.get_args(kind) if option is not type(None)]
-            kind = options[0] if len(options) == 1 else None
-        if not dataclasses.is_dataclass(kind) or kind is Controller:
+            having = (o for o in options if part in getattr(o, "__dataclass_fields__", ()))
+            kind = next(having, options[0])
+        if not dataclasses.is_dataclass(kind) or kind in (Controller, DelayedModel):
             return
         keys = [item.name for item in dataclasses.fields(kind)]
         if part not in keys:

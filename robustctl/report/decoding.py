@@ -11,9 +11,11 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.errors import ProblemError, under
+from robustctl.lti.delay import DeadTimes, DelayedModel
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
 from robustctl.reader.schema import described
+from robustctl.report.document import plain
 
 _NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
 _hints = cache(get_type_hints)
@@ -25,8 +27,7 @@ def decoded(kind: Any, value: Any) -> Any:
     if kind in (RealArray, ComplexArray):
         return _array(value, kind == ComplexArray)
     if origin in (UnionType, Union):
-        (present,) = (option for option in arguments if option is not NoneType)
-        return None if value is None else decoded(present, value)
+        return None if value is None else decoded(_option(arguments, value), value)
     if origin is tuple:
         items = _expect(value, list, "a list")
         kinds = [arguments[0]] * len(items) if arguments[-1] is ... else arguments
@@ -37,9 +38,19 @@ def decoded(kind: Any, value: Any) -> Any:
         return {key: _member(arguments[1], value, key) for key in _expect(value, dict, "a mapping")}
     if kind is Controller:
         return _controller(_expect(value, dict, "a controller"))
+    if kind is DelayedModel:
+        return _model(_expect(value, dict, "a model"))
     if dataclasses.is_dataclass(kind):
         return _record(kind, _expect(value, dict, "a mapping"))
     return value if kind is Any else _scalar(kind, value)
+
+
+def _option(options: tuple[Any, ...], value: Any) -> Any:
+    """Of several dataclasses, the one that has most of the value's keys."""
+    present = [option for option in options if option is not NoneType]
+    if len(present) == 1 or not isinstance(value, dict):
+        return present[0]
+    return max(present, key=lambda option: len(_hints(option).keys() & value.keys()))
 
 
 def _scalar(kind: Any, value: Any) -> Any:
@@ -100,7 +111,7 @@ def _numbers(value: Any) -> Any:
     return value if type(value) in (int, float) else _NOT_FINITE[value]
 
 
-def _controller(value: dict[str, Any]) -> Controller:
+def _system(value: dict[str, Any]) -> StateSpace:
     A, B, C, D = (_member(RealArray, value, name) for name in "ABCD")
     if D.ndim == 2 and not (A.size or B.size or C.size):
         A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
@@ -109,5 +120,22 @@ def _controller(value: dict[str, Any]) -> Controller:
     dt = _member(float | None, value, "dt")
     if dt is not None and not 0 < dt < math.inf:
         raise ProblemError("a sample time is positive", "dt")
-    feedback = _member(Literal["negative", "positive"], value, "feedback")
-    return Controller(StateSpace(A, B, C, D, dt), feedback)
+    return StateSpace(A, B, C, D, dt)
+
+
+def _controller(value: dict[str, Any]) -> Controller:
+    return Controller(_system(value), _member(Literal["negative", "positive"], value, "feedback"))
+
+
+def _model(value: dict[str, Any]) -> DelayedModel:
+    if "connect" in value:
+        parts: Any = _member(tuple[dict[str, Any], ...], value, "connect") or ({},)
+        G = _system(parts[0] | {"dt": None})
+        delays = tuple(_member(float, line, "delay") for line in parts[1:])
+        model = DelayedModel(G, DeadTimes(0.0, delays[: G.inputs], delays[G.inputs :]))
+    else:
+        model = DelayedModel(_system(value), DeadTimes(_member(float, value, "delay")))
+    # A problem that takes this model reads every key, so none may go unchecked.
+    if plain(model) != value:
+        raise ProblemError("this is not a model as robustctl writes it")
+    return model

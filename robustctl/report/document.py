@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from robustctl.lti.delay import DelayedModel
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.transfer import transfer_coefficients
 from robustctl.outcome import Check, Status
 
 FORMAT = 1
 Figures = dict[str, Any]
-_PROOFS = ("certificate", "cover", "controller")
+_PROOFS = ("certificate", "cover", "controller", "model")
 # The designed numbers are the only lists that are spelt out, entry by entry.
 _DESIGNS = ("gain", "parameters")
 _MOST_ENTRIES = 64
@@ -59,6 +60,8 @@ def plain(value: Any) -> Any:
         return plain(array.tolist())
     if isinstance(value, Controller):
         return plain(controller_keys(value))
+    if isinstance(value, DelayedModel):
+        return plain(model_keys(value))
     if dataclasses.is_dataclass(value):
         return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
     return value
@@ -72,6 +75,23 @@ def controller_keys(controller: Controller) -> dict[str, Any]:
         if np.isfinite(num).all() and np.isfinite(den).all():
             keys |= {"num": num, "den": den}
     return keys
+
+
+def model_keys(model: DelayedModel) -> dict[str, Any]:
+    """As a problem file writes it: dead times that differ by channel need a connection."""
+    G, dead = model.system, model.dead_times
+    keys = {"A": G.A, "B": G.B, "C": G.C, "D": G.D}
+    if not dead.inputs:
+        return keys | {"dt": G.dt, "delay": dead.common}
+    u, v, w, y = (
+        [f"{letter}{k + 1}" for k in range(count)]
+        for letter, count in zip("uvwy", (G.inputs, G.inputs, G.outputs, G.outputs), strict=True)
+    )
+    lines = [
+        {"tf": 1, "delay": delay, "inputs": source, "outputs": sink}
+        for delay, source, sink in zip(dead.inputs + dead.outputs, u + w, v + y, strict=False)
+    ]
+    return {"connect": [keys | {"inputs": v, "outputs": w}, *lines], "inputs": u, "outputs": y}
 
 
 def figures_of(result: Mapping[str, Any] | None) -> Figures:

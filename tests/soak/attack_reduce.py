@@ -1,9 +1,9 @@
-"""reduce on random loops with LQG controllers, some with stiff filters added."""
+"""reduce on random loops with LQG controllers, some with stiff filters added, and on models."""
 
 import numpy as np
 
 from tests.running import solve
-from tests.soak import delayed_loops, single_loops
+from tests.soak import delayed_loops, reduced_models, single_loops
 from tests.soak.loops import (
     attack,
     filtered,
@@ -36,6 +36,8 @@ def trial(rng):
         return delayed_loops.design_trial("reduce", rng)
     if rng.spawn(1)[0].random() < 0.4:
         return single_loops.reduce_trial(rng)
+    if rng.spawn(1)[0].random() < 0.35:
+        return reduced_models.trial(rng)
     loop, keys = problem(rng)
     document = solve("reduce", keys)
     result = document["result"]

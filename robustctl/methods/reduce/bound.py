@@ -38,16 +38,23 @@ def alpha_max(problem: ReduceProblem, omega: RealArray) -> RealArray:
     return largest_last_block(*_with_error(problem, omega))
 
 
-def least_tolerances(problem: ReduceProblem, omega: RealArray) -> tuple[float, float]:
-    """The least alpha_max, and the least value of the paper's bound."""
-    (T, structure), K = _with_error(problem, omega), problem.controller.positive
+def paper_bound(problem: ReduceProblem, omega: RealArray, least_only: bool = False) -> RealArray:
+    """sigma_max(K_0) times the largest Delta in K_0 (I + Delta): the right side of its (18)."""
+    T, K = _with_error(problem, omega)[0], problem.controller.positive
     K0, w = K.response(omega), problem.loop.structure.inputs
-    gain = largest_gain(K0)
+    gain, bound = largest_gain(K0), np.full(len(omega), np.inf)
     relative = np.concatenate([T[:, :, :w], T[:, :, w:] @ K0], axis=2)[gain > 0]
     relative[:, :, w:] /= gain[gain > 0, None, None]
     square = BlockStructure((*problem.loop.structure.blocks, FullBlock(K.inputs, K.inputs)))
-    printed = largest_last_block(relative, square, True).min() if gain.any() else np.inf
-    return float(largest_last_block(T, structure, True).min()), float(printed)
+    if gain.any():
+        bound[gain > 0] = largest_last_block(relative, square, least_only)
+    return bound
+
+
+def least_tolerances(problem: ReduceProblem, omega: RealArray) -> tuple[float, float]:
+    """The least alpha_max, and the least value of the paper's bound."""
+    additive = largest_last_block(*_with_error(problem, omega), True)
+    return float(additive.min()), float(paper_bound(problem, omega, True).min())
 
 
 def _with_error(problem: ReduceProblem, omega: RealArray) -> tuple[ComplexArray, BlockStructure]:

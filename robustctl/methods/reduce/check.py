@@ -17,6 +17,8 @@ from robustctl.linalg.stability import poles
 from robustctl.lti.frequencies import frequency_grid
 from robustctl.lti.reduction import Balanced, balance
 from robustctl.lti.statespace import StateSpace
+from robustctl.methods.reduce.model import check as model_check
+from robustctl.methods.reduce.model.problem import ModelProblem, ModelResult
 from robustctl.methods.reduce.problem import ORIGINAL, ReduceProblem, ReduceResult
 from robustctl.outcome import Check, Evidence, Status
 
@@ -25,8 +27,18 @@ WEAK = 1e-4  # of the largest Hankel value; rounding leaves a weaker state less 
 BALANCED = 1e-3
 
 
+def check(
+    problem: ReduceProblem | ModelProblem, result: ReduceResult | ModelResult, status: Status
+) -> list[Check]:
+    if isinstance(problem, ModelProblem) and isinstance(result, ModelResult):
+        return model_check.check(problem, result, status)
+    if isinstance(problem, ModelProblem) or isinstance(result, ModelResult):
+        return [Check("result", False, "it has a model just if the problem has one")]
+    return _check_loop(problem, result, status)
+
+
 @checking_cover
-def check(problem: ReduceProblem, result: ReduceResult, status: Status) -> list[Check]:
+def _check_loop(problem: ReduceProblem, result: ReduceResult, status: Status) -> list[Check]:
     balanced = balance(problem.controller.positive)
     original = problem.comparison()
     reduced = returned(problem.written.loop, problem.loop, result.controller)

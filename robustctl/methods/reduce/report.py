@@ -1,7 +1,7 @@
 """The report, tables and plots of `reduce`."""
 
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.mu.enclosed import nominal_stability
 from robustctl.analysis.mu.estimates import mu_curve
 from robustctl.lti.norms import largest_gain
-from robustctl.methods.reduce.bound import alpha_max, sample_frequencies
+from robustctl.methods.reduce.bound import alpha_max, paper_bound, sample_frequencies
+from robustctl.methods.reduce.hankel import hankel_plots, hankel_table
+from robustctl.methods.reduce.model import report as model_report
+from robustctl.methods.reduce.model.problem import ModelProblem
 from robustctl.methods.reduce.problem import ReduceProblem, ReduceResult
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import controller_section
@@ -26,14 +29,28 @@ from robustctl.report.mu import (
     trials_section,
     trials_table,
 )
-from robustctl.report.plots.figure import LIMIT, Plot
+from robustctl.report.plots.figure import LIMIT, MUTED, Plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def describe(problem: Any, result: Any) -> list[Section]:
+    return (model_report.describe if isinstance(problem, ModelProblem) else _describe)(
+        problem, result
+    )
+
+
+def tables(problem: Any, result: Any) -> list[Table]:
+    return (model_report.tables if isinstance(problem, ModelProblem) else _tables)(problem, result)
+
+
+def plots(problem: Any, result: Any) -> list[Plot]:
+    return (model_report.plots if isinstance(problem, ModelProblem) else _plots)(problem, result)
+
+
 @with_cover(cover_section)
-def describe(problem: ReduceProblem, result: ReduceResult) -> list[Section]:
+def _describe(problem: ReduceProblem, result: ReduceResult) -> list[Section]:
     sections = [
         controller_section(result.controller, usual=problem.written.loop.usual_feedback),
         _figures(problem, result),
@@ -64,13 +81,8 @@ def _figures(problem: ReduceProblem, result: ReduceResult) -> Section:
 
 
 @with_cover(cover_table)
-def tables(problem: ReduceProblem, result: ReduceResult) -> list[Table]:
-    values, trials = result.hankel_singular_values, result.trials
-    states = list(range(result.kept_order + 1, problem.full_order + 1))
-    found = [
-        Table("hankel", {"state": states, "hankel_singular_value": values}),
-        trials_table(trials),
-    ]
+def _tables(problem: ReduceProblem, result: ReduceResult) -> list[Table]:
+    found = [hankel_table(result), trials_table(result.trials)]
     if sampled := _curves(problem, result):
         found.append(Table("frequency", sampled))
     return found
@@ -78,27 +90,30 @@ def tables(problem: ReduceProblem, result: ReduceResult) -> list[Table]:
 
 @lru_cache(maxsize=1)
 def _curves(problem: ReduceProblem, result: ReduceResult) -> dict[str, RealArray]:
-    """`error` is sigma_max(K_r - K_0), to be compared with `alpha_max`."""
+    """`error` is sigma_max(K_r - K_0), to compare with `alpha_max` and the paper's bound."""
     if result.mu is None or result.full_mu is None:
         return {}
     problem = problem.refined(result.full_mu)
     omega = sample_frequencies(problem, result.mu.frequency, result.full_mu.frequency)
     original, reduced = problem.controller.positive, result.controller.positive
     error = largest_gain(reduced.response(omega) - original.response(omega))
+    printed = paper_bound(problem, omega) if problem.tolerates_error else np.nan * omega
+    gain = largest_gain(original.response(omega))
     return {
         "omega_rad_s": omega,
         "full_mu": mu_curve(problem.loop, original, omega, result.full_mu.view),
         "mu": mu_curve(problem.loop, reduced, omega, result.mu.view),
         "alpha_max": alpha_max(problem, omega) if problem.tolerates_error else 0 * omega,
         "error": np.where(error < np.inf, error, np.nan),
+        "multiplicative_alpha_max": np.divide(printed, gain, out=np.inf + gain, where=gain > 0),
+        "unproven_error_bound": printed,
     }
 
 
 @with_cover(cover_plot)
-def plots(problem: ReduceProblem, result: ReduceResult) -> list[Plot]:
+def _plots(problem: ReduceProblem, result: ReduceResult) -> list[Plot]:
     found = orders_plots(problem.loop, result.trials, problem.mu_max)
-    if result.hankel_singular_values.any():
-        found.append(Plot("hankel", partial(_hankel, result)))
+    found += hankel_plots(result)
     if sampled := _curves(problem, result):
         labelled = {
             f"original, {result.full_order} states": sampled["full_mu"],
@@ -106,27 +121,28 @@ def plots(problem: ReduceProblem, result: ReduceResult) -> list[Plot]:
         }
         found.append(mu_plot(problem.loop, sampled["omega_rad_s"], labelled, problem.mu_max))
         if (sampled["error"] > 0).any():
-            found.append(Plot("error", partial(_error, sampled)))
+            found.append(
+                Plot(
+                    "error",
+                    partial(_error, sampled, result.controller.system.D.size > 1),
+                    (7.5, 6.5),
+                )
+            )
     return found
 
 
-def _hankel(result: ReduceResult, figure: "Figure") -> None:
-    axes = figure.subplots()
-    states = np.arange(result.kept_order, result.full_order) + 1
-    axes.bar(states, result.hankel_singular_values, log=True)
-    axes.axvline(result.order + 0.5, color=LIMIT, linestyle="--", label="returned order")
-    axes.set(xlabel="state", ylabel="Hankel singular value of the original")
-    axes.locator_params(axis="x", integer=True)
+def _error(sampled: dict[str, RealArray], is_unproven: bool, figure: "Figure") -> None:
+    axes, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    omega = sampled["omega_rad_s"]
+    shown = {key: np.where(values > 0, values, np.nan) for key, values in sampled.items()}
+    axes.loglog(omega, sampled["error"], label=r"error $\bar\sigma(K_r - K_0)$")
+    axes.loglog(omega, shown["alpha_max"], color=LIMIT, label=r"additive $\alpha_{max}$")
+    label = r"$\bar\sigma(K_0)$ times multiplicative $\alpha_{max}$" + " (unproven)" * is_unproven
+    axes.loglog(omega, shown["unproven_error_bound"], color=MUTED, linestyle="--", label=label)
+    axes.set_ylabel("gain")
+    title = "Any error below the additive bound is safe; a well-aimed one may exceed it"
+    axes.set_title(title, size="medium")
     axes.legend()
-
-
-def _error(sampled: dict[str, RealArray], figure: "Figure") -> None:
-    axes = figure.subplots()
-    axes.loglog(sampled["omega_rad_s"], sampled["error"], label=r"error $\bar\sigma(K_r - K_0)$")
-    tolerated = np.where(sampled["alpha_max"] > 0, sampled["alpha_max"], np.nan)
-    axes.loglog(sampled["omega_rad_s"], tolerated, color=LIMIT, label=r"$\alpha_{max}$")
-    axes.set(xlabel="frequency (rad/s)", ylabel="gain")
-    axes.set_title(
-        "Any error below the bound is safe; a well-aimed one may exceed it", size="medium"
-    )
-    axes.legend()
+    below.semilogx(omega, shown["multiplicative_alpha_max"], color=MUTED)
+    below.set_yscale("log" if np.isfinite(shown["multiplicative_alpha_max"]).any() else "linear")
+    below.set(xlabel="frequency (rad/s)", ylabel=r"multiplicative $\alpha_{max}$")

@@ -26,6 +26,8 @@ from robustctl.methods.reduce.bound import (
     proven_order,
     sample_frequencies,
 )
+from robustctl.methods.reduce.model import solve as model_solve
+from robustctl.methods.reduce.model.problem import ModelProblem, ModelResult
 from robustctl.methods.reduce.problem import ORIGINAL, ReduceProblem, ReduceResult, design_accuracy
 from robustctl.outcome import Effort, Outcome, Status
 
@@ -69,8 +71,16 @@ def cautions(problem: ReduceProblem, result: ReduceResult) -> tuple[str, ...]:
     return notes + feedthrough_warnings(problem.loop, result.controller.positive)
 
 
+def solve(
+    problem: ReduceProblem | ModelProblem, effort: Effort
+) -> Outcome[ReduceResult | ModelResult]:
+    if isinstance(problem, ModelProblem):
+        return model_solve.solve(problem, effort)
+    return _solve_loop(problem, effort)
+
+
 @fitting_cover
-def solve(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
+def _solve_loop(problem: ReduceProblem, effort: Effort) -> Outcome[ReduceResult]:
     K = problem.controller.positive
     balanced = balance(K)
     original = ProvenDesign(K, ORIGINAL, None)

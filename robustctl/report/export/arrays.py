@@ -29,6 +29,13 @@ def _arrays(law: Law) -> dict[str, Any]:
     shared: dict[str, Any] = {"dt": law.controller.system.dt or 0.0}
     if law.warnings:
         shared["warnings"] = " ".join(law.warnings)
+    if law.model:
+        G, dead = law.model.system, law.model.dead_times
+        stated: dict[str, Any] = {"delay": dead.common} if dead.common else {}
+        for key, delays in (("InputDelay", dead.inputs), ("OutputDelay", dead.outputs)):
+            if delays:  # As in MATLAB, these count samples in discrete time.
+                stated[key] = np.round(np.divide(delays, G.dt)) if G.dt else np.array(delays)
+        return {key: getattr(G, key) for key in "ABCD"} | stated | shared
     if law.polynomials:
         powers, coefficients = law.polynomials.powers, law.polynomials.coefficients
         return {"powers": powers.astype(float), "coefficients": coefficients} | shared
@@ -40,6 +47,6 @@ def _arrays(law: Law) -> dict[str, Any]:
 
 def omissions(law: Law) -> tuple[str, ...]:
     """What to tell of the arrays that the file lacks."""
-    if law.polynomials or not coefficient_warning(law.controller.system):
+    if law.polynomials or law.model or not coefficient_warning(law.controller.system):
         return ()
     return ("num and den are left out: doubles cannot hold this controller in that form.",)

@@ -11,6 +11,7 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.errors import ProblemError, under
 from robustctl.linalg.conditioning import state_scales
 from robustctl.lti.conversions import Rule, discretised
+from robustctl.lti.delay import DelayedModel
 from robustctl.lti.interconnect import HIGH_FREQUENCY_GAIN, Controller, high_frequency_warning
 from robustctl.lti.statespace import StateSpace
 from robustctl.report.decoding import decoded
@@ -40,6 +41,8 @@ class Law:
     polynomials: Polynomials | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    model: DelayedModel | None = None
+    """A reduced model, for which `controller` has the matrices and no feedback is meant."""
 
 
 def law_of(
@@ -47,6 +50,8 @@ def law_of(
 ) -> Law:
     """`feedthroughs` has D of the plants, whose last inputs and outputs the controller closes."""
     result = document.result or {}
+    if result.get("model") is not None:
+        return _model_law(document, dt, rule)
     if result.get("controller") is None:
         raise ProblemError(f"this result of `{document.method}` holds no controller")
     with under("result", "controller"):
@@ -71,6 +76,30 @@ def law_of(
         *(f"Warning: {warning}" for warning in warnings),
     ]
     return Law(controller, _polynomials(document, K.D.shape), tuple(notes), tuple(warnings))
+
+
+def _model_law(document: Document, dt: float | None, rule: Rule) -> Law:
+    with under("result", "model"):
+        model: DelayedModel = decoded(DelayedModel, (document.result or {})["model"])
+    G, warnings = model.system, list(document.warnings)
+    if document.status != "ok":
+        warnings.append(f"The reduction's status is {document.status}, NOT ok.")
+    if dt and G.dt and not math.isclose(dt, G.dt):
+        raise ProblemError(f"the model has dt = {G.dt:g} s; leave out --dt")
+    if dt and not G.dt:
+        G = discretised(_balanced(G), dt, rule)
+        samples = model.dead_times.by_entry(*G.D.shape) / dt
+        if not np.allclose(samples, samples.round(), rtol=1e-9, atol=0):
+            raise ProblemError("the model's dead time is not a whole number of samples of --dt")
+        warnings.append(f"The error bound is for continuous time, and {rule} adds its own error.")
+    title = (document.problem or {}).get("title")
+    notes = [
+        *([str(title)] if title else []),
+        f"A model reduced by robustctl; exported by robustctl {__version__}.",
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+    model = DelayedModel(G, model.dead_times)
+    return Law(Controller(G, "positive"), None, tuple(notes), tuple(warnings), model)
 
 
 def _balanced(K: StateSpace) -> StateSpace:

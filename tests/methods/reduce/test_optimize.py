@@ -1,20 +1,26 @@
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
 import yaml
+from scipy.linalg import block_diag
 from slycot import ab13md
 
 from robustctl.analysis.mu.estimates import SampledLoop
 from robustctl.design.mu_descent import MuDescent
-from robustctl.design.mu_tuning import TuningGoal, tune
+from robustctl.design.mu_tuning import TuningGoal, free_entries, tune
 from robustctl.design.structures import FreeMatrices
+from robustctl.lti.statespace import StateSpace
 from robustctl.methods.reduce.check import check
+from robustctl.methods.reduce.report import tables
 from robustctl.methods.reduce.solve import solve as reduce
 from robustctl.outcome import Effort, Status
 from tests.models import model
 from tests.reference_data import reference_path
 from tests.running import PROBLEMS, problem_of, saved, solve, solved
 
+MATCH = 0.036
 LOOP = {
     "plant": "1/(s-1)",
     "uncertainty": [{"type": "input", "weight": "(0.05*s+0.1)/(0.025*s+1)"}],
@@ -129,3 +135,53 @@ def test_an_interruption_returns_the_best_so_far_with_its_proof():
 
 def test_an_order_that_would_lose_the_integrator_is_refused():
     assert "at least 1" in solve("reduce", LOOP, "order=0")["message"]
+
+
+def test_the_multiplicative_alpha_max_brings_slycots_mu_to_one():
+    """The paper's (15), for K0 (I + Delta), with the matrix written out from the block diagram."""
+    problem = {
+        "plant": [["1/(s+1)", "0.5/(s+2)"], ["0.1/(s+3)", "4/(s+1)"]],
+        "weights": {"S": 0.4},
+        "controller": [["2/(s+1)", 0.3], [0, "0.1/(s+2)"]],
+    }
+    posed = problem_of("reduce", problem)
+    columns = tables(posed, reduce(replace(posed, strategy="bound"), Effort()).result)[-1].columns
+    rows = zip(columns["omega_rad_s"], columns["multiplicative_alpha_max"], strict=True)
+    for omega, alpha in list(rows)[::10]:
+        s = 1j * omega
+        G = np.array([[1 / (s + 1), 0.5 / (s + 2)], [0.1 / (s + 3), 4 / (s + 1)]])
+        L = G @ np.array([[2 / (s + 1), 0.3], [0, 0.1 / (s + 2)]])
+        y = np.linalg.solve(np.eye(2) + L, np.hstack([np.eye(2), -L]))
+        M = np.vstack([0.4 * y, alpha * y])
+        assert ab13md(M, np.array([2, 2]), np.full(2, 2))[0] == pytest.approx(1, abs=2e-3)
+
+
+def matching(modes):
+    """Round this generalised plant, mu is the H-infinity norm of K0 - K."""
+    rng = np.random.default_rng(1)
+    A = block_diag(*([[-0.02 * w, w], [-w, -0.02 * w]] for w in np.geomspace(1, 100, modes)))
+    B = rng.normal(size=(2 * modes, 1)) * np.sqrt(-np.diag(A))[:, None]
+    K0 = control.ss(A, B, B.T * rng.choice([-1, 1], 2 * modes), 0)
+    plant = {"A": A, "B": np.hstack([B, 0 * B]), "C": np.vstack([K0.C, 0 * K0.C])}
+    plant = {key: M.tolist() for key, M in plant.items()}
+    plant |= {"D": [[0, -1], [1, 0]], "controls": 1, "measurements": 1}
+    controller = {key: getattr(K0, key).tolist() for key in "ABCD"}
+    return K0, {"generalized_plant": plant, "controller": controller}
+
+
+def test_a_large_controller_has_a_bounded_number_of_unknowns():
+    n = 40
+    chain = StateSpace(np.eye(n, k=1) - np.eye(n), np.ones((n, 1)), np.ones((1, n)), np.eye(1))
+    assert free_entries(chain).free.sum() == 3 * n - 2 + 2 * n + 1
+    wide = StateSpace(chain.A, np.ones((n, 8)), np.ones((8, n)), np.eye(8))
+    assert free_entries(wide).free.sum() == 8 * n + 64
+
+
+@pytest.mark.slow
+def test_above_32_states_the_optimiser_beats_every_classical_reduction():
+    K0, problem = matching(22)
+    searched = solved("reduce", problem | {"strategy": "search", "mu_max": MATCH})
+    result = solved("reduce", problem | {"mu_max": MATCH})
+    assert 32 < result["order"] < searched["order"]
+    K = control.ss(*(result["controller"][key] for key in "ABCD"))
+    assert control.linfnorm(K0 - K)[0] <= result["mu"]["upper"] <= MATCH

@@ -1,0 +1,1 @@
+"""A model reduced by itself, with no loop round it."""
