@@ -1,6 +1,7 @@
 # Dehkordi and Boulet, "Robust Controller Order Reduction", section IV. The paper does not print
 # its 24-state controller, so this starts from an 8-state H-infinity design for the same loop.
 # Try --set strategy=bound for the a-priori order, or --set mu_max=0.5 for a harder demand.
+# With --out and --plot, error.png is the paper's Figure 10, beside the additive bound.
 method: reduce
 title: HIMAT with additive uncertainty
 plant:

@@ -38,10 +38,12 @@ def check(problem: ModelProblem, result: ModelResult, status: Status) -> list[Ch
         checks.append(Check.of("kept part", differs, "it is the model's own", Evidence.SAMPLED))
     limit = np.inf if problem.error is None else problem.error
     if status is Status.OK:
-        checks.append(Check("status", result.error.upper <= limit, "the error must be allowed"))
+        checks.append(
+            Check("status", result.error.upper <= limit, "error.upper must be within any limit")
+        )
     elif status is Status.FAILED:
         missed = result.error.lower > limit and problem.order is not None
-        checks.append(Check("status", missed, "the error must be above the limit"))
+        checks.append(Check("status", missed, "error.lower must exceed the limit"))
     return checks
 
 

@@ -24,7 +24,6 @@ from robustctl.methods.reduce.model.problem import (
     Reduction,
 )
 from robustctl.outcome import Effort, Outcome, Status
-from robustctl.report.formats import at_least, at_most, number
 
 TIE = 1e-6  # truncation, which adds no feedthrough, wins unless the other does better by this
 MOST_PROOFS = 6
@@ -154,7 +153,7 @@ def _verdict(problem: ModelProblem, result: ModelResult) -> tuple[Status, str]:
     change = f"Reduced from {result.full_order} states to {result.order} by {result.method}"
     if result.method == "original":
         change = f"The model is returned with all its {result.order} state(s)"
-    found = f"{change}: the H-infinity error is at most {at_most(error.upper)}"
+    found = f"{change}: the H-infinity error is about {error.upper:.6g}"
     if limit is None or least is None:
         return Status.OK, f"{found}."
     model = "model"
@@ -167,11 +166,11 @@ def _verdict(problem: ModelProblem, result: ModelResult) -> tuple[Status, str]:
         lower = f" {lower} states." if least > result.kept_order else ""
         if result.method == "original" and least < result.order and problem.order is None:
             lower += " No reduction that was tried meets it."
-        return Status.OK, f"{found}, within {number(limit)}.{lower}"
+        return Status.OK, f"{found}, within {limit:.6g}.{lower}"
     if problem.order is None or result.method == "original" or error.lower <= limit:
-        return Status.INCONCLUSIVE, f"{found}, and rounding hides whether {number(limit)} is met."
+        return Status.INCONCLUSIVE, f"{found}, and rounding hides whether {limit:.6g} is met."
     advice = f"No {model} meets it with fewer than {least} states. " * (least > result.order)
     return Status.FAILED, (
-        f"{change}, the H-infinity error is at least {at_least(error.lower)}, above "
-        f"{number(limit)}. {advice}Without `order`, the lowest order that meets it is sought."
+        f"{change}, the H-infinity error is about {error.lower:.6g}, above "
+        f"{limit:.6g}. {advice}Without `order`, the lowest order that meets it is sought."
     )
