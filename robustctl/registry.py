@@ -96,7 +96,7 @@ METHODS = {
         Method(
             "margin",
             "How far real parameters can move before instability.",
-            ("radius.lower", "box.lower"),
+            ("box.lower", "radius.lower"),
         ),
     )
 }

@@ -52,8 +52,12 @@ def state_minors(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Minors:
     system = np.fromiter(in_one_ring(list(chain(*rows))), dtype=object).reshape(len(rows), -1)
     found = _on_grid(system, n, max(1, sum(map(bool, chain(*A))))) or _expanded(system, n)
     entries = (((i,), (j,)) for i, j in product(range(len(D)), range(len(D[0]))))
-    minors = dict(zip((EMPTY, *entries), found, strict=True))
-    for place in places(len(D), len(D[0])):
+    return with_larger_minors(dict(zip((EMPTY, *entries), found, strict=True)), len(D), len(D[0]))
+
+
+def with_larger_minors(minors: Minors, outputs: int, inputs: int) -> Minors:
+    """From d and d times each entry, where d holds every mode."""
+    for place in places(outputs, inputs):
         if place not in minors:
             terms = (minors[entry] * minors[rest] for entry, rest in _cofactors(place))
             minors[place] = _alternating(terms) / minors[EMPTY]

@@ -15,6 +15,7 @@ from robustctl.lti.statespace import StateSpace
 from robustctl.uncertain.dead_time import DelayedTransfer
 from robustctl.uncertain.factors import RowFactor, Weight, cancelled, cancels, factored_weight
 from robustctl.uncertain.model import Model, Parameter, TransferForm
+from robustctl.uncertain.polynomial.covariance import Covariance
 from robustctl.uncertain.polynomial.family import (
     DEFAULT_TOLERANCE,
     Ball,
@@ -46,6 +47,7 @@ class FeedbackLoop:
     tolerance: float = DEFAULT_TOLERANCE
     unused: tuple[str, ...] = ()
     polynomial: Model | None = None
+    covariance: Covariance | None = None
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -1,12 +1,12 @@
 """Written models made from others: with new ranges, with a factor, or in a shifted variable."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
 
-from robustctl.algebra.expression import Call, Chain, Expression, Name, Number, Power, exact
+from robustctl.algebra.expression import Call, Chain, Expression, Name, Number, Power, exact, names
 from robustctl.uncertain.model import (
     ConnectedForm,
     DescriptorForm,
@@ -40,6 +40,46 @@ def with_parameters(model: Model, parameters: Mapping[str, Parameter]) -> Model:
     return replace(model, form=form, parameters=tuple(parameters[p.name] for p in model.parameters))
 
 
+def replaced(node: Expression, values: Mapping[str, Expression]) -> Expression:
+    """With an expression in the place of each of these names."""
+    match node:
+        case Name(name):
+            return values.get(name, node)
+        case Chain(first, rest):
+            terms = tuple((op, replaced(x, values)) for op, x in rest)
+            return Chain(replaced(first, values), terms)
+        case Power(base, exponent):
+            return Power(replaced(base, values), exponent)
+        case Call(function, argument):
+            return Call(function, replaced(argument, values))
+    return node
+
+
+def in_terms_of(
+    model: Model, values: Mapping[str, Expression], parameters: Sequence[Parameter]
+) -> Model:
+    """`values` gives each of the model's parameters as an expression in these new ones."""
+    form = model.form
+    if not model.parameters:
+        return model
+    if isinstance(form, TransferForm):
+        rows = (tuple(replaced(entry, values) for entry in row) for row in form.entries)
+        form = replace(form, entries=tuple(rows))
+    elif isinstance(form, ConnectedForm):
+        parts = (replace(p, model=in_terms_of(p.model, values, parameters)) for p in form.parts)
+        form = replace(form, parts=tuple(parts))
+    else:
+        matrices = (getattr(form, field.name) for field in fields(form))
+        form = type(form)(
+            *(
+                replace(M, varying={at: replaced(x, values) for at, x in M.varying.items()})
+                for M in matrices
+            )
+        )
+    used = {name for p in model.parameters for name in names(values[p.name])}
+    return replace(model, form=form, parameters=tuple(p for p in parameters if p.name in used))
+
+
 def times(model: Model, factor: Expression) -> Model:
     """A transfer form with each entry multiplied."""
     assert isinstance(model.form, TransferForm)
@@ -52,16 +92,7 @@ def shifted(model: Model, decay: float) -> Model:
     form, a = model.form, Number(exact(decay))
 
     def moved(node: Expression) -> Expression:
-        match node:
-            case Name("s"):
-                return Chain(node, (("-", a),))
-            case Chain(first, rest):
-                return Chain(moved(first), tuple((op, moved(x)) for op, x in rest))
-            case Power(base, exponent):
-                return Power(moved(base), exponent)
-            case Call(function, argument):
-                return Call(function, moved(argument))
-        return node
+        return replaced(node, {"s": Chain(Name("s"), (("-", a),))})
 
     if isinstance(form, TransferForm):
         form = replace(form, entries=tuple(tuple(map(moved, row)) for row in form.entries))

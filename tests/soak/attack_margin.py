@@ -47,9 +47,19 @@ def trial(rng):
     if kind is loop and count < 3 and keys["affine"] and rng.random() < 0.06:
         keys["robustify"] = {"order": 1, "target": 1e-2}
     keys.pop("affine", None)
+    if kind is matrices and count < 3 and rng.random() < 0.15:
+        keys["robustify"] = {"order": 0, "target": 1.2}
+    if ranged and "robustify" in keys and rng.random() < 0.5:
+        keys["robustify"] |= {"goal": "ranges", "target": 1.2}
+    axes = np.diag(weights)
+    if keys["norm"] == "2" and rng.random() < 0.5:
+        axes = axes @ (np.eye(count) + rng.normal(size=(count, count)))
+        keys["covariance"] = (axes @ axes.T).tolist()
+        for parameter in keys["parameters"].values():
+            del parameter["weight"]
     document = solve("margin", keys)
     if result := document["result"]:
-        attack(rng, drawn, document["status"], result, units, weights, ranges if ranged else None)
+        attack(rng, drawn, document["status"], result, units, axes, ranges if ranged else None)
     return document
 
 
@@ -155,8 +165,8 @@ def excess(keys, roots):
     return np.max([*limits, size / region.get("disc", np.inf) - 1], initial=-1)
 
 
-def attack(rng, drawn, status, result, nominal, weights, ranges):
-    keys, count = drawn.keys, len(nominal)
+def attack(rng, drawn, status, result, nominal, axes, ranges):
+    keys, count, weights = drawn.keys, len(nominal), np.linalg.norm(axes, axis=1)
 
     at = partial(drawn.polynomial, controller=result["controller"])
 
@@ -170,22 +180,23 @@ def attack(rng, drawn, status, result, nominal, weights, ranges):
         steps[:20] = np.sign(steps[:20])
         if witness:
             p = np.array([witness["parameters"][f"p{k}"] for k in range(count)])
-            assert np.linalg.norm((p - centre) / scales, norm) <= upper * (1 + 1e-6) + 1e-12
+            offsets = np.linalg.solve(scales, p - centre)
+            assert np.linalg.norm(offsets, norm) <= upper * (1 + 1e-6) + 1e-12
             # At the ends of the boundary a root may have no size to compare, or the loop no model.
             if witness["place"] not in ("inf", 0):
                 assert beyond(p) > -1e-5, "the witness is stable"
-            steps[20:30] = (p - centre) / scales * (1 + 0.05 * steps[20:30])
+            steps[20:30] = offsets * (1 + 0.05 * steps[20:30])
         sizes = min(lower, 1e6) * np.minimum(rng.uniform(0, 4, 60), 1 - 1e-5)
         for step, size in zip(steps, sizes, strict=True) if lower else ():
-            assert_stable(keys, at(centre + scales * step * size / np.linalg.norm(step, norm)))
+            assert_stable(keys, at(centre + scales @ step * size / np.linalg.norm(step, norm)))
 
     if not result["nominal_stable"]:
         assert status == "failed"
         assert beyond(nominal) > -1e-9
-    attack_ball(result["radius"], result["witness"], nominal, weights, NORMS[keys["norm"]])
+    attack_ball(result["radius"], result["witness"], nominal, axes, NORMS[keys["norm"]])
     if ranges is not None:
         centre, half = ranges.mean(axis=1), np.ptp(ranges, axis=1) / 2
-        attack_ball(result["box"], result["box_witness"], centre, half, np.inf)
+        attack_ball(result["box"], result["box_witness"], centre, np.diag(half), np.inf)
         assert status != "ok" or float(result["box"]["lower"]) > 1
         if found := result["counterexample"]:
             p = np.array([found[f"p{k}"] for k in range(count)])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.analysis.margin.lft_cover import LEVEL_SHARE, LftCover
+from robustctl.analysis.margin.lft_cover import LftCover
 from robustctl.analysis.margin.lft_witness import CrossingSearch, Start
 from robustctl.certify.margin.blocks import BlockBall, alone
 from robustctl.certify.margin.lft import (
@@ -74,11 +74,6 @@ def lft_margin(
 def find_witness(system: StateSpace, ball: BlockBall, effort: Effort) -> LftWitness | None:
     """The smallest destabilising perturbation that a local search finds."""
     return CrossingSearch(system, ball, effort).search()
-
-
-def level_below(witness: LftWitness, tolerance: float = TOLERANCE) -> float:
-    """The level whose proof closes the bracket to the tolerance."""
-    return witness.size / (1 + LEVEL_SHARE * tolerance)
 
 
 def prove_level(

@@ -56,6 +56,10 @@ def analyse_lft(loop: FeedbackLoop, effort: Effort, ranges_only: bool = False) -
         known = radius_within_box(loop, result.box)
         if not (loop.parameters or loop.uncertainty):
             known = math.inf
+        elif loop.covariance:  # Its radius is found afterwards.
+            known = 0.0
+            with suppress(ProblemError):
+                exact_view = LoopView(loop, loop.ball, math.inf, EXACT)
         elif loop.box is None or not (ranges_only or effort.spent()):
             effort.progress("bounding the radius")
             search = GrowthSearch(points, loop.ball, loop.tolerance, effort, known)
@@ -64,7 +68,8 @@ def analyse_lft(loop: FeedbackLoop, effort: Effort, ranges_only: bool = False) -
             effort.progress("moving each parameter alone")
             ends = _ends(points, exact_view, [box.found, radius.found], effort)
         nearest = least([radius.found, *(end for pair in ends.values() for end in pair)])
-        if not (radius.found and nearest and radius.found.size <= nearest.size * (1 + TOUCHING)):
+        stands = radius.found and nearest and radius.found.size <= nearest.size * (1 + TOUCHING)
+        if not (stands or loop.covariance):
             radius = replace(radius, found=nearest)
         witness = radius.found.witness if radius.found else None
         parts = shares(loop.ball, witness)

@@ -26,6 +26,7 @@ from robustctl.uncertain.polynomial.route import routed, worth_trying
 
 AUDIT_TOLERANCE = 0.01  # The verdict is still decided where the factor is nearer to 1 than this.
 TRIAL_WORK = 1.5e8  # for each proof of a polynomial route that is only tried
+_UNMEASURED = Margin(Bracket(0.0, math.inf))  # With a covariance, the radius is found afterwards.
 
 
 def margin(family: Family, ball: Ball, problem: MarginProblem, effort: Effort) -> Margin:
@@ -62,14 +63,17 @@ def analyse_loop(loop: FeedbackLoop, effort: Effort) -> MarginResult:
         return ranges if is_whole or effort.spent() else analyse_lft(loop, effort)
 
     # The box decides the status, so it has the first claim on the time.
-    is_whole = len(loop.parameters) <= 2  # Boxes follow a circle well enough.
+    # Boxes follow a circle well enough.
+    is_whole = len(loop.parameters) <= 2 or loop.covariance is not None
     found = analyse_lft(loop, effort, ranges_only=not is_whole)
     if not found.nominal_stable or (
         is_closed(found.box)
-        and (is_closed(found.radius) or box_gives_radius(loop, found.box, effort))
+        and (
+            loop.covariance or is_closed(found.radius) or box_gives_radius(loop, found.box, effort)
+        )
     ):
         return finished(found)
-    radius = trial(problem.ball)
+    radius = _UNMEASURED if loop.covariance else trial(problem.ball)
     if not is_closed(radius.bounds):
         found = finished(found)
         if is_closed(found.box) and radius.bounds.lower <= found.radius.lower:
@@ -91,6 +95,8 @@ def analyse(problem: MarginProblem, effort: Effort) -> MarginResult:
     if box is not None:
         effort.progress("bounding the box")
         grown = margin(problem.declared, box, problem, effort)
+    if problem.covariance:
+        return _figures(problem, grown, _UNMEASURED, effort)
     effort.progress("bounding the radius")
     radius = margin(problem.perturbed, problem.ball, problem, effort)
     return _figures(problem, grown, radius, effort)
@@ -123,7 +129,7 @@ def _figures(
             counterexample=_counterexample(problem, box, grown),
             vanishing_denominator=vanishing_denominator(problem.declared, box, grown.witness),
         )
-        if problem.declared.is_affine:
+        if problem.declared.is_affine and not problem.covariance:
             ellipsoid, own = ellipsoid_about(problem, box), None
             if not is_the_radius(problem, ellipsoid):
                 found = margin(problem.declared, ellipsoid, problem, effort)

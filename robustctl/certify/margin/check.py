@@ -46,7 +46,10 @@ def check_figures(
 ) -> list[Check]:
     """Every figure of the result. `implied` is the status that must follow from them."""
     checks = _nominal(problem, result)
-    checks += check_bounds("radius", problem, problem.perturbed, problem.ball, result.radius_margin)
+    if problem.covariance is None:
+        checks += check_bounds(
+            "radius", problem, problem.perturbed, problem.ball, result.radius_margin
+        )
     if (box := problem.declared.box()) is not None:
         checks += _box(problem, box, result)
     if all(claim.passed for claim in checks):
@@ -109,7 +112,16 @@ def _fields_apply(problem: MarginProblem, box: Ball | None, result: MarginResult
     """A figure that does not apply to the problem would otherwise go untested."""
     proofs = result.lft_certificate, result.box_lft_certificate
     witnesses = [each for each in (result.witness, result.box_witness) if each]
-    if any((*proofs, result.blocks, result.neutral, result.domain_limit, result.route == "lft")):
+    if any(
+        (
+            *proofs,
+            result.blocks,
+            result.neutral,
+            result.domain_limit,
+            result.covariance,
+            result.route == "lft",
+        )
+    ):
         return False
     if any(each.perturbation for each in witnesses):
         return False

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from robustctl.algebra.expression import Call, Chain, Expression, Power, children, evaluate, names
 from robustctl.errors import ProblemError
 from robustctl.uncertain.feedback import FeedbackLoop
+from robustctl.uncertain.polynomial.family import MarginProblem
 from robustctl.uncertain.rewriting import text
 from robustctl.uncertain.substitution import expressions
 
@@ -30,10 +31,10 @@ def along(centre: Point, point: Point, share: float) -> dict[str, float]:
 class Domain:
     """The calls and the divisors of a loop that hold parameters, inner ones first."""
 
-    def __init__(self, loop: FeedbackLoop) -> None:
+    def __init__(self, loop: FeedbackLoop | MarginProblem) -> None:
         known = {p.name for p in loop.parameters}
         models = [loop.polynomial] if loop.polynomial else [loop.plant, loop.controller]
-        nodes = [node for model in models for e in expressions(model) for node in _nodes(e)]
+        nodes = [node for m in models if m for e in expressions(m) for node in _nodes(e)]
         calls = (node for node in nodes if isinstance(node, Call) and names(node) & known)
         divisors = (d for node in nodes for d in _divisors(node) if names(d) and names(d) <= known)
         self.calls, self.divisors = list(dict.fromkeys(calls)), list(dict.fromkeys(divisors))

@@ -173,15 +173,6 @@ class LftReach:
     up: LftWitness | None
 
 
-def margin_fault(system: StateSpace, ball: BlockBall, margin: LftMargin) -> str | None:
-    """Why the bracket is not proven for this system, or None if it is."""
-    if margin.witness and (fault := witness_fault(system, ball, margin.witness)):
-        return fault
-    if margin.bounds.lower > margin.bounds.upper:
-        return "the witness lies within the level that is claimed"
-    return certificate_fault(system, ball, margin.certificate)
-
-
 def witness_fault(system: StateSpace, ball: BlockBall, witness: LftWitness) -> str | None:
     """Why the witness is no crossing of its stated size, or None if it is one."""
     try:

@@ -16,6 +16,7 @@ from robustctl.certify.margin.figures import shares
 from robustctl.certify.margin.lft import certificate_fault
 from robustctl.certify.margin.result import (
     LftProof,
+    Margin,
     MarginResult,
     MarginWitness,
     implied_status,
@@ -58,7 +59,7 @@ def check_lft(loop: FeedbackLoop, result: MarginResult, status: Status) -> list[
     if loop.box is not None and result.box is not None:
         proof, witness = result.box_lft_certificate, result.box_witness
         checks += claims.bounds("box", loop.box, result.box, proof, witness, 0.0)
-    if result.nominal_stable:
+    if result.nominal_stable and loop.covariance is None:
         known = radius_within_box(loop, result.box)
         proof, witness = result.lft_certificate, result.witness
         checks += claims.bounds("radius", loop.ball, result.radius, proof, witness, known)
@@ -73,6 +74,14 @@ def check_lft(loop: FeedbackLoop, result: MarginResult, status: Status) -> list[
     implied = implied_status(result)
     fault = claims.fields_fault() or (None if status is implied else f"it must be '{implied}'")
     return [*checks, Check.of("status", fault, f"the bounds imply '{implied}'", Evidence.EXACT)]
+
+
+def check_radius(
+    loop: FeedbackLoop, result: MarginResult, claim: Margin, proof: LftProof | None
+) -> list[Check]:
+    """A radius by itself, of a loop that has the result's nominal poles."""
+    claims = _Claims(loop, result)
+    return claims.bounds("radius", loop.ball, claim.bounds, proof, claim.witness, 0.0)
 
 
 def _check(
@@ -300,6 +309,7 @@ class _Claims:
             r.box_cover,
             r.controller,
             r.robustify,
+            r.covariance,
         ]
         if loop.box is None:
             absent += [r.box, r.box_witness, r.counterexample, r.box_lft_certificate]

@@ -8,7 +8,7 @@ from robustctl.algebra.arrays import ComplexArray
 from robustctl.certify.margin.lft import LftCertificate
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
-from robustctl.outcome import Bracket, Status
+from robustctl.outcome import Bracket, Record, Status
 from robustctl.uncertain.polynomial.controller import RationalController, rational_controller
 from robustctl.uncertain.polynomial.family import MarginProblem, RedesignSettings
 from robustctl.uncertain.polynomial.loop import as_model
@@ -107,6 +107,19 @@ class Margin:
 
 
 @dataclass(frozen=True)
+class CovarianceMargin:
+    """`confidence` is the probability of the proven ellipsoid, if the parameters are Gaussian.
+
+    `in_axes` is the radius of the loop in the covariance's axes, which has its own `route`.
+    """
+
+    confidence: float
+    in_axes: Margin
+    route: Literal["polynomial", "lft"] = "polynomial"
+    lft_certificate: LftProof | None = None
+
+
+@dataclass(frozen=True)
 class Stage:
     """A controller and its proven margins. `order` is the highest that had been tried.
 
@@ -128,8 +141,13 @@ class Stage:
         """In the order of `measured_sets`."""
         return [self.radius, *([self.box] if self.box else [])]
 
-    def reaches(self, target: float | None) -> bool:
-        return target is not None and self.radius.lower >= target and not self.misses_ranges
+    def reaches(self, settings: RedesignSettings) -> bool:
+        """Whether the search may stop here."""
+        if self.misses_ranges:
+            return False
+        if settings.fits_ranges and self.box:
+            return self.box.lower >= (settings.target or 1)
+        return settings.target is not None and self.radius.lower >= settings.target
 
 
 @dataclass(frozen=True)
@@ -198,6 +216,8 @@ class MarginResult:
     domain_limit: str | None = None
     lft_certificate: LftProof | None = None
     box_lft_certificate: LftProof | None = None
+    covariance: CovarianceMargin | None = None
+    box_shares: Record[dict[str, float]] = field(default_factory=dict)
 
     @property
     def holds_ranges(self) -> bool:

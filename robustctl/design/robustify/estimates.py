@@ -20,7 +20,7 @@ from robustctl.algebra.polynomial import Polynomial
 from robustctl.algebra.routh import are_hurwitz
 from robustctl.analysis.margin.witness import FAR, stacked_roots
 from robustctl.certify.margin.result import MarginWitness
-from robustctl.design.structures import FreeCoefficients
+from robustctl.design.robustify.structure import FreeCoefficients
 from robustctl.lti.frequencies import resonance_grid
 from robustctl.uncertain.polynomial.controller import shifted
 from robustctl.uncertain.polynomial.family import Ball, Family, Norm

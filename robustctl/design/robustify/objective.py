@@ -11,17 +11,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from robustctl.algebra.expression import exact
+from robustctl.algebra.polynomial import substituted
 from robustctl.analysis.margin.witness import FAR, stacked_roots
 from robustctl.certify.margin.result import MarginWitness
 from robustctl.design.robustify.estimates import MarginEstimate, MoebiusMap, moebius_map, on_axis
-from robustctl.design.structures import FreeCoefficients
+from robustctl.design.robustify.structure import FreeCoefficients, structure_of
 from robustctl.lti.frequencies import resonance_grid
+from robustctl.uncertain.model import Model
 from robustctl.uncertain.polynomial.characteristic import characteristic, vector_fraction
 from robustctl.uncertain.polynomial.controller import RationalController, without_integrals
 from robustctl.uncertain.polynomial.family import Family, MarginProblem
+from robustctl.uncertain.polynomial.hold import discretised
 from robustctl.uncertain.polynomial.loop import (
     freed_plant,
-    loop_families,
+    in_axes,
     measured_sets,
     nominal_fraction,
 )
@@ -78,6 +82,7 @@ class DesignLimits:
     fastest: float
     axis: MoebiusMap
     integrators: int
+    shape: tuple[int, int]
     least_gain: float = 0.0
 
     def excess(self, members: np.ndarray, poles: np.ndarray) -> np.ndarray:
@@ -93,8 +98,22 @@ class DesignLimits:
         w = self.axis.inverse(stacked_roots(rows[:, -1]))
         near = resonance_grid(w, _RESONANCE_OFFSETS)
         omega = np.hstack([np.tile(_GAIN_GRID, (len(rows), 1)), near])
-        values = np.abs(on_axis(self.axis.mapped(rows), omega))
-        return np.asarray((np.linalg.norm(values[..., :-1], axis=2) / values[..., -1]).max(axis=1))
+        values = on_axis(self.axis.mapped(rows), omega)
+        if min(self.shape) == 1:
+            sizes = np.linalg.norm(np.abs(values[..., :-1]), axis=2)
+        else:
+            N = values[..., : math.prod(self.shape)].reshape(*omega.shape, *self.shape)
+            gram = np.nan_to_num(N @ N.conj().swapaxes(2, 3), nan=FAR, posinf=FAR, neginf=FAR)
+            sizes = np.sqrt(_largest_eigenvalue(gram))
+        return np.asarray((sizes / np.abs(values[..., -1])).max(axis=1))
+
+
+def _largest_eigenvalue(H: np.ndarray) -> np.ndarray:
+    """Of stacked Hermitian matrices. The closed form for two rows is many times quicker."""
+    if H.shape[-1] > 2:
+        return np.linalg.eigvalsh(H)[..., -1]
+    a, d = H[..., 0, 0].real, H[..., 1, 1].real
+    return np.asarray((a + d) / 2 + np.hypot((a - d) / 2, np.abs(H[..., 0, 1])))
 
 
 @dataclass(frozen=True)
@@ -115,7 +134,7 @@ class FixedOrderCosts:
         pairs = zip(_symbolic_families(problem, structure), measured_sets(problem), strict=False)
         self.estimates = [
             MarginEstimate(family, ball, problem.region, structure, seed)
-            for family, (_, ball) in pairs
+            for family, (_, _, ball) in pairs
         ]
         self.radius = self.estimates[0]
 
@@ -126,11 +145,12 @@ class FixedOrderCosts:
     def typical_gain(self) -> float:
         """A gain at which the plant's numerators weigh as much as its denominator."""
         sizes = np.abs(self.radius.terms[:, 0]).sum(axis=1)
-        return float(sizes[-1] / (sizes[: -self.structure.order - 1].max() or sizes[-1]))
+        count = math.prod(self.structure.shape) * (self.structure.order + 1)
+        return float(sizes[-1] / (sizes[:count].max() or sizes[-1]))
 
     def limits(self, given: RationalController, stabilises: bool) -> DesignLimits:
         """Limits about the given controller, whose order must be the structure's."""
-        structure, maps, member = self.structure, self.radius.maps, self.structure.member(given)
+        structure, maps, member = self.structure, self.radius.maps, self.structure.in_v(given)
         (poles,) = self.radius.poles(member[None])
         (own,) = stacked_roots(member[-1:, given.integrators :])
         # With K = 0 / v^n, the loop has the plant's poles and n more at v = 0.
@@ -142,10 +162,11 @@ class FixedOrderCosts:
         stays_stable = stabilises and (axis.inverse(own).real < 0).all()
         own_band = _band_about(axis, np.concatenate([own, poles]), known) if stays_stable else None
         fastest = SPEED_RATIO * _moduli(known).max()
-        return DesignLimits(bands, own_band, fastest, axis, structure.integrators)
+        return DesignLimits(bands, own_band, fastest, axis, structure.integrators, structure.shape)
 
     def costs(self, members: np.ndarray, goal: Goal, limits: DesignLimits) -> np.ndarray:
         """Instability, excess gain, excess over the limits, shortfall, and minus the log margin."""
+        members = self.structure.coefficients(members)
         poles = [each.poles(members) for each in self.estimates]
         margins = [each.margins(members, p) for each, p in zip(self.estimates, poles, strict=True)]
         gains = limits.gains(members)
@@ -170,18 +191,23 @@ def _symbolic_families(
     problem: MarginProblem, structure: FreeCoefficients
 ) -> tuple[Family, Family]:
     """The families of the radius and of the box, with the controller's coefficients in them."""
-    assert problem.plant is not None
-    K, positive = structure.symbolic(), problem.positive_feedback
-    declared = loop_families(problem.plant, K, positive, free_coefficients=False)[0]
-    if problem.coefficients is None:
-        return declared, declared
-    freed, _ = freed_plant(nominal_fraction(problem.plant))
-    polynomial = characteristic(freed, vector_fraction(K), positive)
-    return replace(problem.coefficients, polynomial=polynomial), declared
+    K, own = structure.symbolic(), in_axes(problem)
+
+    def family(given: Family, plant: Model | None) -> Family:
+        assert plant is not None
+        G = vector_fraction(discretised(plant))
+        if given is problem.coefficients:
+            G, _ = freed_plant(nominal_fraction(plant))
+        polynomial = characteristic(G, K, problem.positive_feedback)
+        kept = {p.name for p in given.parameters}
+        fixed = {p.name: exact(p.nominal) for p in plant.parameters if p.name not in kept}
+        return replace(given, polynomial=substituted(polynomial, fixed))
+
+    return family(own.perturbed, own.plant), family(problem.declared, problem.plant)
 
 
 def pole_scale(problem: MarginProblem, given: RationalController) -> float:
     """The power of two nearest to the geometric mean of the given loop's poles in u."""
-    structure = FreeCoefficients(given.order, 0, given.shape, given.dt, 1.0)
-    poles = FixedOrderCosts(problem, structure, 0).radius.poles(structure.member(given)[None])
+    structure = structure_of(given, 0, 1.0)
+    poles = FixedOrderCosts(problem, structure, 0).radius.poles(structure.in_v(given)[None])
     return math.ldexp(1, round(np.log2(_moduli(poles)).mean()))

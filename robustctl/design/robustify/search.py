@@ -13,7 +13,7 @@ from robustctl.analysis.margin.margins import margin
 from robustctl.certify.margin.result import MarginWitness, Redesign, Stage, admits, law_in
 from robustctl.design.optimisers import cma_es
 from robustctl.design.robustify.objective import GAIN_RATIO, FixedOrderCosts, Goal, pole_scale
-from robustctl.design.structures import FreeCoefficients, SinhCoordinates
+from robustctl.design.robustify.structure import structure_of
 from robustctl.errors import ProblemError
 from robustctl.lti.interconnect import Controller
 from robustctl.outcome import Effort
@@ -29,7 +29,6 @@ _EXCHANGES = 8
 _REGULARISATION = 2e-4
 _FARTHEST = 8.0
 _RESUMING_STEP = 0.2
-_INTEGRAL_SPEED = 0.05
 # Estimates must clear a target by this factor, and are trusted if they are this near the proof.
 _ALLOWANCE = 1.01
 _GAIN_ALLOWANCE = 1.0005
@@ -71,7 +70,7 @@ class _OrderSearch:
         self.best, self.witnesses = self.before, [witnesses]
         self.lowest_order = law.order + max(settings.integrators - law.integrators, 0)
         unit = pole_scale(problem, law)
-        self.structure = FreeCoefficients(law.order, settings.integrators, law.shape, law.dt, unit)
+        self.structure = structure_of(law, settings.integrators, unit)
         self.limits = self._objective(law.order).limits(law, self.before.radius.upper > 0)
         if self.before.radius.upper and math.isfinite(gain := law.gain()):
             least = min(gain, settings.max_gain or math.inf) / GAIN_RATIO
@@ -84,11 +83,12 @@ class _OrderSearch:
 
     @property
     def is_finished(self) -> bool:
-        return self.is_usable and self.best.reaches(self.settings.target or math.inf)
+        endless = all(each.lower == math.inf for each in self.best.brackets)
+        return self.is_usable and (endless or self.best.reaches(self.settings))
 
     def search_order(self, order: int) -> None:
-        """Stabilise if need be, then gain the declared ranges, then raise the radius."""
-        objective = self._objective(order)
+        """Stabilise if need be, then gain the declared ranges, then raise any radius asked."""
+        objective, fits_ranges = self._objective(order), self.settings.fits_ranges
         for witnesses in self.witnesses:
             objective.add_witnesses(witnesses)
         for _ in range(_STABILISING_ROUNDS):
@@ -98,9 +98,9 @@ class _OrderSearch:
             # Once a stable controller is seen to suffice, an unstable one is not worth its risk.
             own = objective.limits(self.law, stabilises=True).own
             self.limits = replace(self.limits, own=own)
-        if self.is_usable and self.best.misses_ranges:
+        if self.is_usable and (self.best.misses_ranges or fits_ranges):
             self._maximise_from_starts(objective, 1)
-        if self.is_usable:
+        if self.is_usable and not fits_ranges:
             self._maximise_from_starts(objective, 0)
 
     def _objective(self, order: int) -> FixedOrderCosts:
@@ -109,12 +109,14 @@ class _OrderSearch:
     def _goal(self, raised: int) -> Goal:
         settings, box = self.settings, self.best.box
         floors = [0.0] * (2 if box else 1)
+        limit = settings.max_gain and settings.max_gain / _GAIN_ALLOWANCE
+        if settings.fits_ranges:
+            return Goal(1, _ALLOWANCE**2 * (settings.target or 1), tuple(floors), limit)
         if box and self.is_usable and raised:
             floors[0] = self._least_radius()
         elif box and self.is_usable:
             floors[1] = min(box.lower, _ALLOWANCE) if box.lower > 1 else self._least_box()
         enough = _ALLOWANCE**2 if raised else _ALLOWANCE * (settings.target or math.inf)
-        limit = settings.max_gain and settings.max_gain / _GAIN_ALLOWANCE
         return Goal(raised, enough, tuple(floors), limit)
 
     def _least_radius(self) -> float:
@@ -130,7 +132,9 @@ class _OrderSearch:
             return
         goal = self._goal(raised)
         base = self.structure.member(self.law) if self.is_usable else self.best_estimated
-        starts = ((_padded(base, objective.structure, speed), step) for step, speed in _STARTS)
+        structure = objective.structure
+        fastest = 1 / structure.unit if structure.dt else math.inf  # No further left than z = 0.
+        starts = ((structure.padded(base, min(speed, fastest)), step) for step, speed in _STARTS)
         maxima = [self._maximise(objective, start, step, goal) for start, step in starts]
         maxima.sort(key=lambda maximum: tuple(maximum[1]))
         self.best_estimated = maxima[0][0]
@@ -142,7 +146,7 @@ class _OrderSearch:
         self, objective: FixedOrderCosts, start: np.ndarray, step: float, goal: Goal
     ) -> tuple[np.ndarray, np.ndarray]:
         """A locally best controller, and its costs."""
-        frame = SinhCoordinates(start, self.settings.integrators, objective.typical_gain())
+        frame = objective.structure.coordinates(start, objective.typical_gain())
 
         def costs(steps: np.ndarray) -> np.ndarray:
             members = frame.members(steps.clip(-_FARTHEST, _FARTHEST))
@@ -171,7 +175,9 @@ class _OrderSearch:
             pairs = zip(margins, goal.floors, strict=True)
             kept = all(proven.upper * _WORTHWHILE >= floor for proven, floor in pairs)
             if (gain := law.gain()) > (self.settings.max_gain or math.inf):
-                estimate = float(self.limits.gains(member[None])[0])
+                estimate = float(
+                    self.limits.gains(objective.structure.coefficients(member[None]))[0]
+                )
                 goal = replace(goal, max_gain=estimate**2 / gain / _GAIN_ALLOWANCE)
             elif kept and margins[goal.raised].upper * _ALLOWANCE >= math.exp(-costs[-1]):
                 return True
@@ -192,12 +198,15 @@ class _OrderSearch:
         best, radius = self.best, stage.radius.lower
         if not self.is_usable:
             return radius > 0
+        if self.settings.fits_ranges and stage.box and best.box:
+            wider = stage.box.lower > best.box.lower * _WORTHWHILE
+            return radius > 0 and (wider or stage.reaches(self.settings))
         if best.misses_ranges and not stage.misses_ranges:
             return radius > 0 and radius >= self._least_radius()
         shrunk = stage.box is not None and stage.box.lower < self._least_box()
         if stage.misses_ranges and (shrunk or not best.misses_ranges):
             return False
-        return radius > best.radius.lower * _WORTHWHILE or stage.reaches(self.settings.target)
+        return radius > best.radius.lower * _WORTHWHILE or stage.reaches(self.settings)
 
 
 def _proven(
@@ -206,7 +215,7 @@ def _proven(
     """The proven margins, with a witness for each of the `measured_sets`."""
     controller = Controller(law.system(), "positive" if problem.positive_feedback else "negative")
     loop, quiet = closed(problem, controller), replace(effort, progress=lambda message: None)
-    margins = [margin(family, ball, loop, quiet) for family, ball in measured_sets(loop)]
+    margins = [margin(family, ball, own, quiet) for own, family, ball in measured_sets(loop)]
     box = margins[1].bounds if len(margins) > 1 else None
     stage = Stage(controller.system.order, controller, margins[0].bounds, box, tuple(margins))
     return stage, [each.witness for each in margins]
@@ -214,15 +223,3 @@ def _proven(
 
 def _share(effort: Effort, share: float) -> Effort:
     return replace(effort, time_limit=effort.time_limit and effort.time_limit * share)
-
-
-def _padded(member: np.ndarray, structure: FreeCoefficients, speed: float) -> np.ndarray:
-    """The controller at the structure's order, by slow integral action and by cancelling pairs."""
-    if structure.dt:
-        speed = min(speed, 1 / structure.unit)  # No further left than z = 0.
-    while member.shape[1] <= structure.order:
-        integral = member[-1, : structure.integrators].any()
-        top, bottom = (speed * _INTEGRAL_SPEED, 0.0) if integral else (speed, speed)
-        numerators = [np.convolve(row, [top, 1]) for row in member[:-1]]
-        member = np.array([*numerators, np.convolve(member[-1], [bottom, 1])])
-    return member

@@ -1,13 +1,16 @@
 """Confirm a margin, and the claims of any redesign, without the search."""
 
 import math
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
+from flint import fmpq_poly
 
 from robustctl.certify.balls import rational
 from robustctl.certify.margin.bounds import check_bounds
 from robustctl.certify.margin.check import check_figures, check_margins
+from robustctl.certify.margin.covariance import check_axes, check_covariance, without_radius
 from robustctl.certify.margin.referee import X, bounds_fault, check_polynomial
 from robustctl.certify.margin.result import (
     Margin,
@@ -18,7 +21,7 @@ from robustctl.certify.margin.result import (
     implied_status,
     law_in,
 )
-from robustctl.certify.roots import bilinear_image, squared_magnitude
+from robustctl.certify.roots import bilinear_image
 from robustctl.certify.written import Written
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
@@ -30,6 +33,7 @@ from robustctl.uncertain.polynomial.loop import closed, measured_sets
 
 _BRACKET_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
+_SAME_CONTROLLER = 1e-8
 # An infinite gain may stand for a pole that rounding has moved just off the boundary.
 _UNBOUNDED = 1e8
 
@@ -37,14 +41,24 @@ _UNBOUNDED = 1e8
 def check(
     problem: MarginProblem | FeedbackLoop, result: MarginResult, status: Status
 ) -> list[Check]:
-    if isinstance(problem, FeedbackLoop):
+    controller, record = result.controller, result.robustify
+    checks, implied = [], implied_status(result)
+    if isinstance(problem, MarginProblem) and problem.robustify and controller and record:
+        checks = _redesign_checks(problem, problem.robustify, controller, record, result)
+        implied, _ = redesign_verdict(problem.robustify, record, implied, "")
+        problem = closed(problem, controller)
+        figures = without_radius(result) if problem.covariance else result
+        checks += check_figures(problem, figures, status, implied)
+    elif problem.covariance:
+        figures = without_radius(result)
+        *checks, fields = check_margins(problem, figures, implied_status(figures))
+        follows = Check(
+            "status", status is implied, f"the bounds imply '{implied}'", Evidence.EXACT
+        )
+        checks.append(follows if fields.passed else fields)
+    else:
         return check_margins(problem, result, status)
-    settings, controller, record = problem.robustify, result.controller, result.robustify
-    if not (settings and controller and record):
-        return check_margins(problem, result, status)
-    checks = _redesign_checks(problem, settings, controller, record, result)
-    implied, _ = redesign_verdict(settings, record, implied_status(result), "")
-    return checks + check_figures(closed(problem, controller), result, status, implied)
+    return checks + (check_covariance(problem, result) if problem.covariance else [])
 
 
 def redesign_verdict(
@@ -59,11 +73,13 @@ def redesign_verdict(
         lead = f"No controller of order up to {after.order} was found that {record.missed}."
         status = Status.INCONCLUSIVE if status is Status.OK else status
     elif after.controller is before.controller:
-        lead = "The given controller is kept: " + (
-            "it meets the target." if after.reaches(settings.target) else "none better was found."
-        )
+        met = "it meets the target" if settings.target else "it holds the ranges"
+        why = met if after.reaches(settings) else "none better was found"
+        lead = f"The given controller is kept: {why}."
     else:
         was = f"had a radius of {before.radius.lower:.6g}"
+        if settings.fits_ranges and before.box:
+            was = f"held {before.box.lower:.6g} times the ranges"
         was = was if before.radius.upper else "did not stabilise the loop"
         order = after.controller.system.order
         lead = f"A controller of order {order} replaces the given one, which {was}."
@@ -89,11 +105,10 @@ def _redesign_checks(
         controller.system.dt == dt
         and law.order <= after.order <= settings.order
         and _is_peak_gain(controller.system, law.integrators, record.gain)
-        and record.missed == unmet(settings, after.radius.lower, law)
+        and record.missed == unmet(settings, after, law)
     )
     recorded = (
-        first.rows.shape == given.rows.shape
-        and all(map(math.isclose, first.rows.flat, given.rows.flat))
+        _is_same(first, given)
         and np.array_equal(last.rows, law.rows)
         and _meet(after.radius, result.radius)
         and _meet(after.box, result.box)
@@ -102,9 +117,10 @@ def _redesign_checks(
         and before.order == before.controller.system.order
         and all(earlier.order <= later.order for earlier, later in pairwise(stages))
     )
-    no_worse = not admits(settings, given) or (
-        after.radius.lower >= before.radius.lower
-        and (before.misses_ranges or not after.misses_ranges)
+    raised, name = (-1, "box") if settings.fits_ranges else (0, "radius")
+    was, now = (stage.brackets[raised].lower for stage in (before, after))
+    no_worse = not (admits(settings, given) and before.radius.lower) or (
+        now >= was and (before.misses_ranges or not after.misses_ranges)
     )
     return [
         Check(
@@ -117,7 +133,7 @@ def _redesign_checks(
         Check(
             "redesign no worse",
             no_worse,
-            f"radius {before.radius.lower:.6g} before and {after.radius.lower:.6g} after",
+            f"{name} {was:.6g} before and {now:.6g} after",
         ),
     ]
 
@@ -139,21 +155,39 @@ def _stage_fault(loop: MarginProblem, stage: Stage) -> tuple[Evidence, str | Non
     sets, brackets = measured_sets(loop), stage.brackets
     if len(sets) != len(brackets) or [p.bounds for p in stage.proofs] not in ([], brackets):
         return Evidence.EXACT, "the margins are not those that are proven"
-    if not (written := check_polynomial(loop, [])).passed:
-        return Evidence.SAMPLED, written.detail
+    written, own = [check_polynomial(loop, [])], sets[0][0]
+    if loop.covariance:
+        written += [check_polynomial(own, []), check_axes(loop, own)]
+    if fault := next((each.detail for each in written if not each.passed), None):
+        return Evidence.SAMPLED, fault
     if not stage.proofs:
         if not all(0 <= each.lower <= each.upper for each in brackets):
             return Evidence.SAMPLED, "a bracket is empty"
         pairs = zip(sets, map(Margin, brackets), strict=True)
-        faults = (bounds_fault(loop, *measured, claim) for measured, claim in pairs)
+        faults = (bounds_fault(*measured, claim) for measured, claim in pairs)
         return Evidence.SAMPLED, next(filter(None, faults), None)
     checks = [
         each
         for label, measured, proof in zip(("radius", "box"), sets, stage.proofs, strict=False)
-        for each in check_bounds(label, loop, *measured, proof)
+        for each in check_bounds(label, *measured, proof)
     ]
     fault = next((f"{each.name}: {each.detail}" for each in checks if not each.passed), None)
-    return (Evidence.EXACT if all(f.is_affine for f, _ in sets) else Evidence.ENCLOSURE), fault
+    return (Evidence.EXACT if all(f.is_affine for _, f, _ in sets) else Evidence.ENCLOSURE), fault
+
+
+def _is_same(stored: RationalController, given: RationalController) -> bool:
+    """Realising a transfer matrix leaves rounding where a coefficient is zero."""
+    if stored.rows.shape != given.rows.shape:
+        return False
+    if min(given.shape) == 1:
+        return all(map(math.isclose, stored.rows.flat, given.rows.flat))
+    entries = [*range(math.prod(given.shape)), -1]
+    a, b = (law.rows[entries].astype(float) for law in (stored, given))
+    sizes = np.abs(np.roots(b[-1, ::-1]))
+    powers = np.vander(sizes[sizes > 0] if sizes.any() else [1.0], given.order + 1, True).T
+    gaps, terms = np.abs(a - b) @ powers, np.abs(b) @ powers
+    terms[:-1] = terms[:-1].max(axis=0)
+    return bool((gaps <= _SAME_CONTROLLER * terms).all())
 
 
 def _figures(stage: Stage) -> tuple[object, ...]:
@@ -169,19 +203,25 @@ def _meet(first: Bracket | None, second: Bracket | None) -> bool:
     )
 
 
-def unmet(settings: RedesignSettings, radius: float, law: RationalController) -> str | None:
+def unmet(settings: RedesignSettings, stage: Stage, law: RationalController) -> str | None:
     """What was asked for and not found."""
-    if not radius:
+    if not (radius := stage.radius.lower):
         return "provably stabilises the loop" + (" within `max_gain`" if settings.max_gain else "")
     if not admits(settings, law):
         return "stabilises the loop with the `max_gain` and `integrator` asked for"
+    if settings.fits_ranges:
+        times = f"{settings.target:.6g} times " if settings.target else ""
+        return None if stage.reaches(settings) else f"holds {times}the declared ranges"
     if settings.target and radius < settings.target:
         return f"reaches the target radius of {settings.target:.6g}"
     return None
 
 
 def _is_peak_gain(K: StateSpace, integrators: int, gain: float) -> bool:
-    """K has one input or one output, so its gain is the root of a sum of squares."""
+    """The gain of N / d is below g just where g^2 |d|^2 I - N* N is positive definite.
+
+    That holds on the whole axis if each leading minor is positive at 0 and has no root after it.
+    """
     entries, d = Written(K).fraction()
     u = X - 1 if K.dt else X
     rest, remainder = divmod(d, u**integrators)
@@ -192,16 +232,30 @@ def _is_peak_gain(K: StateSpace, integrators: int, gain: float) -> bool:
     tops = [(n - (n * inverse % u**integrators) * rest) // u**integrators for n in entries.flat]
     if K.dt:
         *tops, rest = (bilinear_image(p, rest.degree()) for p in (*tops, rest))
-    top, bottom = sum(map(squared_magnitude, tops), 0 * X), squared_magnitude(rest)
-    if top.is_zero():
+    if all(top.is_zero() for top in tops):
         return gain == 0
-    common = top.gcd(bottom)
-    top, bottom = top // common, bottom // common
+    common = reduce(lambda a, b: a.gcd(b), tops, rest)
+    N, d = np.frompyfunc(lambda k: tops[k] // common, 1, 1)(np.arange(len(tops))), rest // common
+    N = N.reshape(entries.shape)
+    N = N.T if len(N) > len(N.T) else N
+    gram = [[sum(a * b(-X) for a, b in zip(x, y, strict=True)) for y in N] for x in N]
 
     def reaches(level: float) -> bool:
-        excess = top - rational(level) ** 2 * bottom
-        roots = (root for root, _ in excess.complex_roots() if root.imag.is_zero())
-        return bool(excess[0] * bottom[0] >= 0 or any(root.real > 0 for root in roots))
+        bound, last = rational(level) ** 2 * d * d(-X), X**0
+        M = [[bound * int(i == j) - g for j, g in enumerate(row)] for i, row in enumerate(gram)]
+        while M:  # Bareiss's pivots are the leading minors.
+            (pivot, *top), *below = M
+            minor = fmpq_poly(pivot.coeffs()[::2])(-X)
+            if minor[0] <= 0 or any(
+                r.imag.is_zero() and r.real > 0 for r, _ in minor.complex_roots()
+            ):
+                return True
+            M = [
+                [(pivot * a - row[0] * b) // last for a, b in zip(row[1:], top, strict=True)]
+                for row in below
+            ]
+            last = pivot
+        return False
 
     if math.isinf(gain):
         return reaches(_UNBOUNDED)

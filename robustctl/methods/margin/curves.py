@@ -18,7 +18,7 @@ from robustctl.certify.margin.result import MarginResult
 from robustctl.lti.frequencies import resonance_grid
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.family import Family, MarginProblem, Norm
-from robustctl.uncertain.polynomial.loop import closed
+from robustctl.uncertain.polynomial.loop import closed, in_axes
 from robustctl.uncertain.polynomial.region import Cone, Region
 from robustctl.uncertain.polynomial.route import on_route
 
@@ -36,6 +36,15 @@ def analysed(problem: Problem, result: MarginResult) -> Problem:
     if isinstance(problem, FeedbackLoop) or result.controller is None:
         return problem
     return closed(problem, result.controller)
+
+
+def in_coefficients(problem: Problem) -> bool:
+    return not isinstance(problem, FeedbackLoop) and problem.coefficients is not None
+
+
+def percent(probability: float) -> str:
+    """Rounded down, and never to certainty."""
+    return f"{min(math.floor(probability * 1e8), 10**8 - 1) / 1e6:.8g}%"
 
 
 def isolated_points(equations: np.ndarray, norm: Norm) -> dict[Fraction, float]:
@@ -71,6 +80,9 @@ def curves(problem: Problem, result: MarginResult) -> list[Curve]:
     problem = analysed(problem, result)
     if isinstance(problem, FeedbackLoop):
         return []
+    if result.covariance and result.covariance.route == "lft":
+        return []
+    problem = in_axes(problem)
     family, region, norm = problem.perturbed, problem.region, problem.norm
     if not (result.nominal_stable and family.is_affine and family.order and family.parameters):
         return []

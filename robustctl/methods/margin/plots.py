@@ -14,9 +14,11 @@ from matplotlib.patches import Patch
 from robustctl.algebra.arrays import RealArray
 from robustctl.certify.margin.result import MarginResult
 from robustctl.methods.margin.curves import Curve, Problem, analysed, curves, stable_points
+from robustctl.methods.margin.report import measure
 from robustctl.report.formats import at_least, bracket
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
 from robustctl.uncertain.feedback import FeedbackLoop
+from robustctl.uncertain.model import nominal_values
 from robustctl.uncertain.polynomial.family import Ball, Family, MarginProblem, Norm
 from robustctl.uncertain.polynomial.region import Disc
 
@@ -102,11 +104,11 @@ def _draw_radius(
 ) -> None:
     axes = figure.subplots()
     axes.set(xscale="log", yscale="log", xlabel="frequency (rad/s)")
-    axes.set_ylabel(f"{problem.norm.value}-norm of change / weight")
+    axes.set_ylabel(measure(problem))
     axes.set_title("Least change that puts a pair of poles on the boundary")
     for curve in along:
         _draw_curve(axes, curve, _R if problem.region.plain else f"{_R}, {curve.label}")
-    if distances := result.distances:
+    if distances := result.covariance.in_axes.distances if result.covariance else result.distances:
         for value, event, style in (
             (distances.zero, "a real pole on the boundary", "--"),
             (distances.degree, "a loss of degree", ":"),
@@ -179,7 +181,14 @@ def _shapes(problem: MarginProblem, result: MarginResult, family: Family) -> lis
     if family is problem.perturbed:
         if result.radius.lower > 0 and result.radius.upper < math.inf:
             label = f"radius {at_least(result.radius.lower)} ({problem.norm.value}-norm)"
-            shapes.append(_Shape(label, outline(problem.ball, result.radius.lower), "-", MAIN))
+            points = outline(problem.ball, result.radius.lower)
+            if tilted := problem.covariance:
+                label = f"{at_least(result.radius.lower)} standard deviations"
+                nominal, axes = nominal_values(family.parameters), [q.name for q in tilted.axes]
+                circle = result.radius.lower * _UNIT_BALLS[Norm.EUCLIDEAN].T
+                edge = (tilted.point(dict(zip(axes, q, strict=False))) for q in circle)
+                points = np.hstack([column(nominal | point) for point in edge])
+            shapes.append(_Shape(label, points, "-", MAIN))
         if result.witness:
             shapes.append(_Shape("witness", column(result.witness.parameters), "o", LIMIT))
     if family is problem.declared and result.box and (box := family.box()):

@@ -8,7 +8,7 @@ import numpy as np
 from robustctl.certify.margin.result import MarginResult, MarginWitness, Redesign
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
-from robustctl.methods.margin.curves import Problem, analysed, curves
+from robustctl.methods.margin.curves import Problem, analysed, curves, in_coefficients, percent
 from robustctl.outcome import Bracket
 from robustctl.report import formats
 from robustctl.report.content import ColumnValues, Section, Table
@@ -16,6 +16,7 @@ from robustctl.report.controllers import controller_section, factored
 from robustctl.report.formats import assignments, at_least, at_most, bracket, number
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.model import StateForm
+from robustctl.uncertain.polynomial.covariance import Covariance
 from robustctl.uncertain.polynomial.family import Norm, RedesignSettings
 from robustctl.uncertain.polynomial.region import Region
 
@@ -64,10 +65,11 @@ def redesign_section(settings: RedesignSettings, record: Redesign) -> Section:
     before, after = record.before, record.after
     figures = [("radius", f"{bracket(before.radius)}  ->  {bracket(after.radius)}")]
     if before.box and after.box:
-        figures.append(("box", f"{bracket(before.box)}  ->  {bracket(after.box)}"))
+        figures.insert(0, ("box", f"{bracket(before.box)}  ->  {bracket(after.box)}"))
     if settings.target:
-        reached = "reached" if after.radius.lower >= settings.target else "not reached"
-        figures.append(("target radius", f"{number(settings.target)}    ({reached})"))
+        name, raised = ("box", -1) if settings.fits_ranges else ("radius", 0)
+        reached = "reached" if after.brackets[raised].lower >= settings.target else "not reached"
+        figures.append((f"target {name}", f"{number(settings.target)}    ({reached})"))
     label = "peak gain without integral terms" if settings.integrators else "peak gain"
     limit = f"    (limit {number(settings.max_gain)})" if settings.max_gain else ""
     figures.append((label, number(record.gain) + limit))
@@ -102,15 +104,16 @@ def redesign_table(record: Redesign) -> Table:
 def describe(problem: Problem, result: MarginResult) -> list[Section]:
     settings = None if isinstance(problem, FeedbackLoop) else problem.robustify
     problem = analysed(problem, result)
-    sections = [_loop(problem, result)]
+    sections = [_box(result.box, problem.region, result)] if result.box else []
+    sections.append(_loop(problem, result))
     if settings and result.robustify:
         sections.append(redesign_section(settings, result.robustify))
+    if problem.parameters:
+        sections.append(_parameter_section(problem, result))
+    if problem.covariance:
+        sections.append(_covariance(problem.covariance))
     if result.nominal_stable and problem.parameters:
         sections.append(_radius(problem, result))
-    if result.box:
-        sections.append(_box(result.box, problem.region, result))
-    if problem.parameters:
-        sections.append(Section("Parameters", table=_parameters(problem, result)))
     if result.blocks:
         sizes = [(name, str(size)) for name, size in result.blocks.items()]
         sections.append(Section("Size of each block of the LFT", figures=sizes))
@@ -158,20 +161,35 @@ def _loop(problem: Problem, result: MarginResult) -> Section:
 
 
 def _radius(problem: Problem, result: MarginResult) -> Section:
-    figures = [("radius", f"{bracket(result.radius)}    ({_norm(problem)} of change / weight)")]
-    if distances := result.distances:
+    figures = [("radius", f"{bracket(result.radius)}    ({measure(problem)})")]
+    tilted = result.covariance
+    if distances := tilted.in_axes.distances if tilted else result.distances:
         figures += [
             ("  to a real pole on the boundary", at_least(distances.zero)),
             ("  to a pair of poles on it", at_least(distances.crossing)),
             ("  to a loss of degree", at_least(distances.degree)),
         ]
     figures += _witness(result.witness, problem.region, result)
-    space = "coefficients" if _in_coefficients(problem) else "parameters"
+    if tilted:
+        figures.append(("confidence, if Gaussian", percent(tilted.confidence)))
+    space = "coefficients" if in_coefficients(problem) else "parameters"
     return Section(f"Margin about the nominal {space}", figures=figures)
 
 
-def _in_coefficients(problem: Problem) -> bool:
-    return not isinstance(problem, FeedbackLoop) and problem.coefficients is not None
+def measure(problem: Problem) -> str:
+    if problem.covariance:
+        return "Mahalanobis distance, in standard deviations"
+    return f"{_norm(problem)} of change / weight"
+
+
+def _covariance(covariance: Covariance) -> Section:
+    names, S = [p.name for p in covariance.parameters], np.array(covariance.matrix)
+    sigma = np.sqrt(S.diagonal())
+    columns: dict[str, ColumnValues] = {"name": names, "standard deviation": sigma}
+    for name, column in zip(names, S / sigma / sigma[:, None], strict=True):
+        columns[f"with {name}"] = column
+    title = "Covariance as read: standard deviations and correlations"
+    return Section(title, table=Table("covariance", columns))
 
 
 def _norm(problem: Problem) -> str:
@@ -236,15 +254,44 @@ def _parameters(problem: Problem, result: MarginResult) -> Table:
         "alone_low": [reach.low if reach else None for reach in reaches],
         "alone_high": [reach.high if reach else None for reach in reaches],
     }
+    if result.box and not in_coefficients(problem):
+        corner = result.box_witness.parameters if result.box_witness else {}
+        columns["box_witness"] = [corner.get(p.name) for p in parameters]
+        columns["box_share"] = [result.box_shares.get(p.name) for p in parameters]
     return Table("parameters", columns)
+
+
+def _parameter_section(problem: Problem, result: MarginResult) -> Section:
+    """With ranges, the witness and the shares that are shown are those of the box."""
+    columns, notes = dict(_parameters(problem, result).columns), []
+    if "box_share" in columns and any(p.range for p in problem.parameters):
+        columns["witness"], columns["share"] = columns["box_witness"], columns["box_share"]
+        if result.box_shares:
+            notes.append(
+                "The witness and the shares are those of the box: narrowing one range by 1% "
+                "raises the box by about its share of 1%."
+            )
+    hidden = {"box_witness", "box_share"}
+    if problem.covariance:
+        hidden |= {"weight"} if result.box_shares else {"weight", "share"}
+    shown = {name: column for name, column in columns.items() if name not in hidden}
+    return Section("Parameters", table=Table("parameters", shown), notes=notes)
 
 
 def _guarantee(problem: Problem, result: MarginResult) -> list[str]:
     if not result.nominal_stable:
         return [f"None: the nominal loop has a pole that is not in {problem.region.describe()}."]
-    moving = "coefficients" if _in_coefficients(problem) else "parameters"
+    moving = "coefficients" if in_coefficients(problem) else "parameters"
     notes = [f"The loop is stable for all values of the {moving}."]
-    if math.isfinite(result.radius.lower):
+    if problem.covariance and result.covariance:
+        count = len(problem.covariance.parameters)
+        notes = [
+            "The loop is stable whenever the change d in the parameters has "
+            f"sqrt(d' inv(covariance) d) below {at_least(result.radius.lower)}. If their errors "
+            "are Gaussian with that covariance and no bias, that has a probability of at least "
+            f"{percent(result.covariance.confidence)} (chi-squared, {count} degree(s) of freedom)."
+        ]
+    elif math.isfinite(result.radius.lower):
         notes = [
             f"The loop is stable whenever the changes in the {moving}, each divided by its "
             f"weight, have {'an' if problem.norm is Norm.BOX else 'a'} {_norm(problem)} "

@@ -11,6 +11,8 @@ from robustctl.algebra.arrays import EPS
 from robustctl.algebra.expression import ZERO, Power, exact, names
 from robustctl.algebra.polynomial import substituted
 from robustctl.errors import ProblemError, under
+from robustctl.methods.margin.covariance import covariance_of, with_deviations
+from robustctl.reader.matrices import Matrix
 from robustctl.reader.models import ControllerSpec, ModelSpec
 from robustctl.reader.problem import ProblemSpec
 from robustctl.reader.schema import (
@@ -120,6 +122,7 @@ class RegionSpec(Spec):
 
 class RobustifySpec(Spec):
     order: Count
+    goal: Annotated[Literal["radius", "ranges"], Keyword] = "radius"
     target: Positive | None = None
     max_gain: Gain | None = None
     integrator: bool | None = None
@@ -128,10 +131,11 @@ class RobustifySpec(Spec):
         law = _given(problem)
         integrators = law.integrators
         if self.integrator is not None:
-            integrators = max(integrators, 1) if self.integrator else 0
+            integrators = max(integrators, min(law.shape)) if self.integrator else 0
         lowest = law.order + max(integrators - law.integrators, 0)
         if self.order < lowest:
-            added = " with an integrator added" if lowest > law.order else ""
+            each = " to each channel" if min(law.shape) > 1 else ""
+            added = f" with an integrator added{each}" if lowest > law.order else ""
             raise ProblemError(
                 f"the given controller{added} has order {lowest}, and a redesign never lowers "
                 f"it; ask for at least {lowest}, or start from a simpler controller",
@@ -139,17 +143,21 @@ class RobustifySpec(Spec):
             )
         if self.order > MAX_REDESIGN_ORDER:
             raise ProblemError(f"the order is above the limit of {MAX_REDESIGN_ORDER}", "order")
-        return RedesignSettings(self.order, integrators, self.target, self.max_gain)
+        fits_ranges = self.goal == "ranges"
+        if fits_ranges and not ((box := problem.declared.box()) and box.scales):
+            raise ProblemError("no parameter of the loop has a `range` or `percent` to fit", "goal")
+        if fits_ranges and self.target and self.target < 1:
+            raise ProblemError(
+                "with `goal: ranges` this is the factor by which they can grow, so at least 1",
+                "target",
+            )
+        return RedesignSettings(self.order, integrators, self.target, self.max_gain, fits_ranges)
 
 
 def _given(problem: MarginProblem) -> RationalController:
     K = problem.controller
     if K is None:
         raise ProblemError("a polynomial has no controller; give a plant and a controller")
-    if min(K.inputs, K.outputs) > 1:
-        raise ProblemError(
-            f"a redesign needs a plant with one input or one output, not {K.outputs} and {K.inputs}"
-        )
     if K.parameters:
         names = ", ".join(parameter.name for parameter in K.parameters)
         raise ProblemError(
@@ -186,11 +194,30 @@ class Schema(ProblemSpec):
     dt: Time | None = None
     perturb: Annotated[Literal["parameters", "coefficients"], Keyword] = "parameters"
     norm: Annotated[str, BeforeValidator(_norm_name, json_schema_input_type=int | str)] = "2"
+    covariance: Matrix | None = None
     region: RegionSpec | None = None
     tolerance: Share = DEFAULT_TOLERANCE
     robustify: RobustifySpec | None = None
 
     def build(self, scope: Scope) -> MarginProblem | FeedbackLoop:
+        if self.covariance is None:
+            return self._problem(scope)
+        if self.norm != "2":
+            raise ProblemError("a `covariance` gives an ellipsoid, which is of the 2-norm", "norm")
+        if self.perturb == "coefficients":
+            raise ProblemError(
+                "a `covariance` is of the declared parameters; for one of coefficients, declare "
+                "each coefficient under `parameters`",
+                "perturb",
+            )
+        with under("covariance"):
+            scope, matrix = with_deviations(self.covariance, scope)
+        problem = self._problem(scope)
+        models = [m for m in (problem.plant, problem.controller, problem.polynomial) if m]
+        with under("covariance"):
+            return replace(problem, covariance=covariance_of(matrix, scope, models))
+
+    def _problem(self, scope: Scope) -> MarginProblem | FeedbackLoop:
         if not TOLERANCES[0] <= self.tolerance <= TOLERANCES[1]:
             raise ProblemError(
                 "this is the relative width of a bracket, from {:g} to {:g}".format(*TOLERANCES),
@@ -229,8 +256,8 @@ class Schema(ProblemSpec):
 
     def _routed(self, loop: FeedbackLoop) -> MarginProblem | FeedbackLoop:
         if self.perturb == "coefficients" or self.robustify:
-            if cause := obstacle(loop):
-                key = "robustify" if self.robustify else "perturb"
+            if cause := obstacle(loop, wired=self.perturb == "parameters"):
+                key = "robustify" if self.perturb == "parameters" else "perturb"
                 raise ProblemError(_NEEDS_POLYNOMIAL[key].format(cause), key)
             return as_polynomial(loop, self.perturb == "coefficients")
         if loop.uncertainty and not loop.region.plain:

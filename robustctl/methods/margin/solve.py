@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from robustctl.algebra.arrays import RealArray
+from robustctl.analysis.margin.covariance import with_tilted_radius
 from robustctl.analysis.margin.margins import analyse, analyse_loop, margin_status
-from robustctl.certify.margin.result import TOUCHING, MarginResult, Redesign, law_in
+from robustctl.analysis.margin.shares import box_shares
+from robustctl.certify.margin.result import TOUCHING, MarginResult, Redesign, Stage, law_in
 from robustctl.linalg.stability import is_stable
 from robustctl.lti.interconnect import high_frequency_warning
 from robustctl.methods.margin.check import redesign_verdict, unmet
-from robustctl.methods.margin.curves import Problem
+from robustctl.methods.margin.curves import Problem, in_coefficients, percent
 from robustctl.outcome import Bracket, Effort, Outcome, Status
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.controller import (
@@ -38,7 +40,7 @@ def solve(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
     record, out_of_time = robustify(problem, settings, effort)
     controller = record.after.controller
     law = law_in(problem, controller)
-    record = replace(record, missed=unmet(settings, record.after.radius.lower, law))
+    record = replace(record, missed=unmet(settings, record.after, law))
     outcome = _analysed(closed(problem, controller), effort)
     result = replace(outcome.result, controller=controller, robustify=record)
     status, message = redesign_verdict(settings, record, outcome.status, outcome.message)
@@ -48,7 +50,10 @@ def solve(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
     if controller is not record.before.controller:
         assert problem.controller is not None
         notes += _redesign_warnings(
-            record, rational_controller(problem.controller, problem.region.dt), law
+            record,
+            settings.fits_ranges,
+            rational_controller(problem.controller, problem.region.dt),
+            law,
         )
     return Outcome(status, message, result, tuple(notes))
 
@@ -59,6 +64,9 @@ def _analysed(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
         problem = on_route(problem, result.route)
     else:
         result = analyse(problem, effort)
+    if problem.covariance:
+        result = with_tilted_radius(problem, result, effort)
+    result = replace(result, box_shares=box_shares(problem, result))
     status = margin_status(result)
     message = _message(problem, result, status)
     if divisor := result.vanishing_denominator:
@@ -111,6 +119,8 @@ def _warnings(problem: Problem, result: MarginResult) -> tuple[str, ...]:
 
 def _shortfalls(problem: Problem, result: MarginResult, gaps: list[float]) -> Iterator[str]:
     """`gaps` are the relative widths at which the radius and the box count as closed."""
+    if result.covariance and result.covariance.in_axes.distances is None:
+        gaps = [problem.tolerance * (1 + _CLOSED_BRACKET), gaps[1]]
     for name, bounds, gap in zip(("radius", "box"), (result.radius, result.box), gaps, strict=True):
         if bounds and 0 < bounds.lower < bounds.upper == math.inf:
             yield f"No unstable point was found, so the {name} has a lower bound only."
@@ -167,7 +177,13 @@ def _message(problem: Problem, result: MarginResult, status: Status) -> str:
     else:
         reach = f"it reaches the stability boundary at {_figure(box)} times their width"
         lead = f"The loop is unstable within the declared {ranges}: {reach}."
-    return f"{lead} The stability radius is {_figure(result.radius)}."
+    radius = f"The stability radius is {_figure(result.radius)}"
+    if result.covariance and math.isfinite(result.radius.lower):
+        level = percent(result.covariance.confidence)
+        return f"{lead} {radius} standard deviations, a confidence of {level} if Gaussian."
+    # Without weights the radius adds up unlike units, which says less than the box does.
+    is_plain = all(p.weight == 1 for p in problem.parameters) and not in_coefficients(problem)
+    return lead if box and is_plain else f"{lead} {radius}."
 
 
 def _ends_at_a_loss_of_degree(problem: Problem, result: MarginResult) -> bool:
@@ -205,9 +221,32 @@ def _cause(problem: Problem, result: MarginResult) -> str:
 
 
 def _redesign_warnings(
-    record: Redesign, given: RationalController, law: RationalController
+    record: Redesign, fits_ranges: bool, given: RationalController, law: RationalController
 ) -> list[str]:
     before, after, notes = record.before, record.after, []
+    if fits_ranges:
+        if before.box and after.box and after.box.upper < before.box.lower:
+            notes.append(
+                "The box is below that of the given controller, which does not stabilise the "
+                "nominal loop with the `max_gain` and `integrator` asked for."
+            )
+    else:
+        notes += _lost_margins(before, after)
+    if before.radius.upper and (was := given.gain()):
+        change = f"The controller's peak gain has gone from {was:.3g} to {record.gain:.3g}"
+        if record.gain > was * _NOTABLE_GAIN_RATIO:
+            notes.append(f"{change}, which amplifies noise; `max_gain` limits it.")
+        elif record.gain < was / _NOTABLE_GAIN_RATIO:
+            notes.append(f"{change}, which weakens the feedback; a `target` stops it sooner.")
+    rows = without_integrals(law.rows[[0, -1]], law.integrators)
+    rest = RationalController(rows, (1, 1), law.dt).system()
+    if not is_stable(rest.A, rest.dt):
+        notes.append("The controller is itself unstable: it must not run with the loop open.")
+    return notes
+
+
+def _lost_margins(before: Stage, after: Stage) -> list[str]:
+    notes = []
     if after.radius.lower < before.radius.lower:
         notes.append(
             "The radius is below that of the given controller, which does not meet the "
@@ -217,7 +256,7 @@ def _redesign_warnings(
         lost = "" if before.misses_ranges else ", although the given controller held them"
         notes.append(
             f"No controller was found that holds the declared ranges{lost}. To aim at them "
-            "alone, set `norm: inf` and make each weight the half-width of its range."
+            "alone, set `goal: ranges` under `robustify`."
         )
     elif before.box and after.box and after.box.upper < before.box.lower:
         notes.append(
@@ -225,15 +264,4 @@ def _redesign_warnings(
             f"from {before.box.lower:.6g} to {after.box.lower:.6g}: the radius is measured in "
             "the weights, not in the ranges."
         )
-    if before.radius.upper and (was := given.gain()):
-        change = f"The controller's peak gain has gone from {was:.3g} to {record.gain:.3g}"
-        if record.gain > was * _NOTABLE_GAIN_RATIO:
-            notes.append(f"{change}, which amplifies noise; `max_gain` limits it.")
-        elif record.gain < was / _NOTABLE_GAIN_RATIO:
-            notes.append(f"{change}, which weakens the feedback; a `target` stops it sooner.")
-    rest = RationalController(
-        without_integrals(law.rows, law.integrators), law.shape, law.dt
-    ).system()
-    if not is_stable(rest.A, rest.dt):
-        notes.append("The controller is itself unstable: it must not run with the loop open.")
     return notes

@@ -21,7 +21,15 @@ from robustctl.algebra.minors import (
 from robustctl.algebra.polynomial import ZERO, Polynomial
 from robustctl.algebra.rational import REMEMBERED, Factors, Rational, rational
 from robustctl.errors import ProblemError, SizeError, under
-from robustctl.uncertain.model import ExpressionMatrix, Model, StateForm
+from robustctl.uncertain.model import (
+    ConnectedForm,
+    ExpressionMatrix,
+    Model,
+    StateForm,
+    TransferForm,
+)
+from robustctl.uncertain.polynomial.wired import wired_minors
+from robustctl.uncertain.substitution import expressions
 
 MAX_STATES = 60
 REMEMBERED_MODELS = 8
@@ -67,9 +75,11 @@ def vector_fraction(model: Model) -> VectorFraction:
     """n(s) / d(s), where d is det(sI - A) or the pole polynomial. No mode is cancelled."""
     if model.zoh:
         raise ProblemError("sample the model first: a held model has no exact polynomial", "zoh")
-    lag, form = model.delay_samples(), model.explicit_form
+    lag, form = model.delay_samples(), model.form
     if isinstance(form, StateForm):
         minors = _from_states(form)
+    elif not isinstance(form, TransferForm):
+        minors = wired_minors(model, vector_fraction)
     else:
         with under("tf"):
             rows = [[_ratio_in_s(entry, form.variable) for entry in row] for row in form.entries]
@@ -163,16 +173,17 @@ def _stripped(minors: Minors, divisors: Iterable[Polynomial]) -> Minors:
 
 
 def _model_denominators(model: Model) -> tuple[Polynomial, ...]:
-    form = model.explicit_form
-    if isinstance(form, StateForm):
-        matrices = (form.A, form.B, form.C, form.D)
-        return _denominators((e for matrix in matrices for e in matrix.varying.values()), "s")
-    return _denominators((entry for row in form.entries for entry in row), form.variable)
+    form = model.form
+    if isinstance(form, ConnectedForm):
+        return tuple(dict.fromkeys(d for p in form.parts for d in _model_denominators(p.model)))
+    return _denominators(
+        expressions(model), form.variable if isinstance(form, TransferForm) else "s"
+    )
 
 
-def _denominators(expressions: Iterable[Expression], variable: str) -> tuple[Polynomial, ...]:
+def _denominators(entries: Iterable[Expression], variable: str) -> tuple[Polynomial, ...]:
     """Every factor, in the parameters alone, of anything that is divided by."""
-    divisors = (divisor for expression in expressions for divisor in _divisors(expression))
+    divisors = (divisor for expression in entries for divisor in _divisors(expression))
     factors = (factor for divisor in divisors for factor in rational(divisor).above)
     return tuple(dict.fromkeys(factor for factor in factors if variable not in factor.variables))
 

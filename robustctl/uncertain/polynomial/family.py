@@ -13,6 +13,7 @@ from robustctl.algebra.integer_polynomials import integers, to_fraction
 from robustctl.algebra.polynomial import Polynomial, substituted
 from robustctl.errors import ProblemError, SizeError
 from robustctl.uncertain.model import Model, Parameter
+from robustctl.uncertain.polynomial.covariance import Covariance
 from robustctl.uncertain.polynomial.region import Region
 
 MAX_ORDER = 100
@@ -24,12 +25,14 @@ class RedesignSettings:
     """`order` counts the `integrators`, which are poles held at s = 0 or z = 1.
 
     `max_gain` bounds the peak gain of the controller without its integral terms.
+    With `fits_ranges` the box is raised, and `target` is for it; otherwise the radius is.
     """
 
     order: int
     integrators: int = 0
     target: float | None = None
     max_gain: float | None = None
+    fits_ranges: bool = False
 
 
 class Norm(Enum):
@@ -183,6 +186,7 @@ class MarginProblem:
     `coefficients`, if given, is the family in which the radius is measured instead.
     `plant` and `controller` are as written, and absent where a `polynomial` was written.
     `tolerance` is the relative width at which a bracket for non-affine dependence is closed.
+    With a `covariance` the radius is that of the `whitened` problem, and not of `ball`.
     """
 
     declared: Family
@@ -196,6 +200,7 @@ class MarginProblem:
     unused: tuple[str, ...] = ()
     robustify: RedesignSettings | None = None
     polynomial: Model | None = None
+    covariance: Covariance | None = None
 
     @property
     def perturbed(self) -> Family:

@@ -17,6 +17,7 @@ from robustctl.lti.interconnect import Controller
 from robustctl.uncertain.model import ExpressionMatrix, Model, Parameter, StateForm, TransferForm
 from robustctl.uncertain.polynomial.characteristic import (
     characteristic,
+    cleared,
     closed_loop,
     vector_fraction,
 )
@@ -151,10 +152,26 @@ def closed(problem: MarginProblem, controller: Controller) -> MarginProblem:
     return with_controller(problem, as_model(controller, problem.positive_feedback))
 
 
-def measured_sets(problem: MarginProblem) -> list[tuple[Family, Ball]]:
-    """The ball of the radius and then, if ranges are declared, their box."""
-    box = problem.declared.box()
-    return [(problem.perturbed, problem.ball), *([(problem.declared, box)] if box else [])]
+def in_axes(problem: MarginProblem) -> MarginProblem:
+    """The problem whose `ball` the radius measures: that in the axes of any covariance."""
+    if (covariance := problem.covariance) is None:
+        return problem
+    G, K, written = (
+        model and covariance.whitened(model)
+        for model in (problem.plant, problem.controller, problem.polynomial)
+    )
+    problem = replace(problem, plant=G, polynomial=written, covariance=None)
+    if K is not None:
+        return with_controller(problem, K)
+    assert written is not None and isinstance(written.form, TransferForm)
+    delta = cleared(written.form.entries[0][0], written.form.variable)
+    return replace(problem, declared=Family(delta.polynomial, covariance.axes, delta.denominators))
+
+
+def measured_sets(problem: MarginProblem) -> list[tuple[MarginProblem, Family, Ball]]:
+    """The ball of the radius and then, if ranges are declared, their box; each in its problem."""
+    box, own = problem.declared.box(), in_axes(problem)
+    return [(own, own.perturbed, own.ball), *([(problem, problem.declared, box)] if box else [])]
 
 
 def nominal_loop(problem: MarginProblem) -> LoopGain | None:

@@ -1,6 +1,7 @@
 """Which route `margin` takes: exact polynomials where they exist and are small, or else an LFT."""
 
 import math
+from dataclasses import replace
 
 from robustctl.algebra.expression import Call, Expression, children, names
 from robustctl.errors import ProblemError, SizeError
@@ -8,7 +9,7 @@ from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.model import ConnectedForm, DescriptorForm, Model
 from robustctl.uncertain.polynomial.family import Family, MarginProblem
 from robustctl.uncertain.polynomial.hold import discretised
-from robustctl.uncertain.polynomial.loop import loop_families
+from robustctl.uncertain.polynomial.loop import in_axes, loop_families
 from robustctl.uncertain.substitution import expressions
 
 # Where the dependence is not affine, a cell's work grows with its coefficients in the parameters,
@@ -18,20 +19,31 @@ MOST_TRIED_WORK = 50_000
 MOST_STATES = 600
 
 
-def obstacle(loop: FeedbackLoop) -> str | None:
-    """What the loop has that leaves it without a characteristic polynomial in its parameters."""
+def obstacle(loop: FeedbackLoop, wired: bool = False) -> str | None:
+    """What the loop has that leaves it without a characteristic polynomial in its parameters.
+
+    A model with E or a connection has one, but its LFT is quicker: only `wired` lets it pass.
+    """
     if loop.uncertainty:
         return "a complex uncertainty"
     for model in (loop.plant, loop.controller):
         if model.has_dead_time or model.form_has_dead_time:
             return "dead time"
         if isinstance(model.form, DescriptorForm | ConnectedForm):
-            return "a model with E or a connection"
+            if not wired:
+                return "a model with E or a connection"
+            if _has_hold(model):
+                return "a hold on a model with E or in a connection"
         if any(map(_holds_function, expressions(model))):
             return "a function of a parameter"
         if model.zoh and not _is_held_exactly(model):
             return "a hold on uncertain poles or on a fraction of a sample"
     return None
+
+
+def _has_hold(model: Model) -> bool:
+    parts = model.form.parts if isinstance(model.form, ConnectedForm) else ()
+    return model.zoh or any(_has_hold(part.model) for part in parts)
 
 
 def _holds_function(node: Expression) -> bool:
@@ -78,10 +90,9 @@ def as_polynomial(loop: FeedbackLoop, free_coefficients: bool = False) -> Margin
     G, K, positive = loop.plant, loop.controller, loop.positive_feedback
     if loop.uncertainty or loop.polynomial:
         raise ProblemError("this loop has no characteristic polynomial in its parameters")
-    families = loop_families(G, K, positive, free_coefficients)
-    return MarginProblem(
-        *families, G, K, positive, loop.region, loop.norm, loop.tolerance, loop.unused
-    )
+    declared, freed = loop_families(G, K, positive, free_coefficients)
+    settings = loop.region, loop.norm, loop.tolerance, loop.unused
+    return MarginProblem(declared, freed, G, K, positive, *settings, covariance=loop.covariance)
 
 
 def as_feedback(problem: MarginProblem) -> FeedbackLoop:
@@ -90,7 +101,9 @@ def as_feedback(problem: MarginProblem) -> FeedbackLoop:
     if G is None or K is None or problem.coefficients or problem.robustify:
         raise ProblemError("only the characteristic polynomial can answer this")
     settings = problem.region, problem.norm, problem.tolerance, problem.unused
-    return FeedbackLoop(G, K, problem.positive_feedback, (), *settings)
+    return FeedbackLoop(
+        G, K, problem.positive_feedback, (), *settings, covariance=problem.covariance
+    )
 
 
 def on_route(problem: MarginProblem | FeedbackLoop, route: str) -> MarginProblem | FeedbackLoop:
@@ -112,6 +125,19 @@ def routed(loop: FeedbackLoop) -> MarginProblem | FeedbackLoop:
         return _validated(loop) if is_slow(problem.declared) else problem
     except ProblemError:
         return problem
+
+
+def whitened(problem: MarginProblem | FeedbackLoop) -> MarginProblem | FeedbackLoop:
+    """The loop in the axes of its covariance, where the radius is a sphere's, on its own route."""
+    covariance = problem.covariance
+    assert covariance is not None
+    if isinstance(problem, MarginProblem):
+        if problem.polynomial or problem.robustify:
+            return in_axes(problem)
+        problem = as_feedback(problem)
+    G, K = map(covariance.whitened, (problem.plant, problem.controller))
+    written = problem.polynomial and covariance.whitened(problem.polynomial)
+    return routed(replace(problem, plant=G, controller=K, polynomial=written, covariance=None))
 
 
 def _validated(loop: FeedbackLoop) -> FeedbackLoop:

@@ -195,3 +195,56 @@ def test_a_cancelled_search_returns_the_given_controller(run):
     outcome = run.stages.solve(run.problem, Effort(cancelled=lambda: True))
     assert outcome.result.controller.system.D.item() == 2
     assert "ran out of time" in outcome.warnings[-1]
+
+
+def test_the_goal_of_ranges_gives_up_radius():
+    """Stable for 0 < K - a < 2. The given K = 1 has the largest radius, and misses the ranges."""
+    parameters = {"a": {"nominal": 0, "range": [0, 1.5]}}
+    problem = loop(parameters, {"tf": "1/(z - a - 1)", "dt": 1}, 1, order=2, goal="ranges")
+    result = solved("margin", problem)
+    assert 1.5 < result["controller"]["D"][0][0] < 2
+    assert [stage["order"] for stage in result["robustify"]["orders"]] == [0]
+
+
+def test_a_target_for_the_ranges():
+    """The box is K - 1."""
+    problem = loop({"a": [0, 2]}, "1/(s - a)", 1.5, order=0, goal="ranges", target=3)
+    assert 4 <= solved("margin", problem)["controller"]["D"][0][0] < 4.2
+    assert solve("margin", problem, "robustify.max_gain=3")["status"] == "inconclusive"
+    assert "`range`" in refusal("margin", lag(goal="ranges"))
+
+
+def two_lags(controller, **robustify):
+    """Some pole is at or right of a - g under a static gain of norm g, and K = g I attains that."""
+    plant = {"A": [["a", 0], [0, "a"]], "B": [[1, 0], [0, 1]], "C": [[1, 0], [0, 1]]}
+    return loop({"a": {"nominal": 1}}, plant, {"tf": controller}, **robustify)
+
+
+def test_a_matrix_of_gains_rises_to_its_limit():
+    result = solved("margin", two_lags([[2, 1], [0, 3]], order=0, max_gain=5))
+    assert np.linalg.norm(result["controller"]["D"], 2) == pytest.approx(
+        result["robustify"]["gain"]
+    )
+    assert 3.9 < result["radius"]["lower"] <= 4
+
+
+@pytest.mark.slow
+def test_a_matrix_keeps_its_integrators():
+    K = [["2 + 1/s", "1/(s + 3)"], [0, "3 + 1/s"]]
+    result = solved("margin", two_lags(K, order=3, target=3))
+    A, B, C, D = (np.array(result["controller"][name]) for name in "ABCD")
+    assert not A[:, :2].any()
+    for a in 1 + np.linspace(-3, 3, 13):
+        assert np.linalg.eigvals(np.block([[a * np.eye(2) - D, -C], [B, A]])).real.max() < 0
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"E": [[2, 0], [0, 0]], "A": [["2*a", 1], [0, -1]], "B": [[0], [2]], "C": [[1, 0]]},
+        {"connect": ["y = 1/s*v", "v = u + a*y"], "inputs": "u", "outputs": "y"},
+    ],
+)
+def test_a_plant_with_e_or_a_connection(plant):
+    result = solved("margin", lag(max_gain=5) | {"plant": plant})
+    assert result["radius"]["lower"] == pytest.approx(4, abs=0.01)
