@@ -1,13 +1,12 @@
 """Confirm a result from the problem's own data. Nothing here depends on how P was found."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.errors import NumericalError, ProblemError
-from robustctl.methods.guaranteed_cost.equations import existence
+from robustctl.methods.guaranteed_cost.existence_referee import doubted_parts
 from robustctl.methods.guaranteed_cost.nonlinear.check import check_nonlinear
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import (
@@ -21,7 +20,6 @@ from robustctl.methods.guaranteed_cost.result import (
     NONLINEAR_FIELDS,
     Attempt,
     ContinuationStep,
-    Existence,
     FixedMode,
     GuaranteedCostResult,
 )
@@ -30,7 +28,6 @@ from robustctl.outcome import Check, Evidence, Status, close
 
 SAME_COST = 1e-12
 COPIED = 1e-9  # a figure that is one operation away from the stored matrices
-RECOMPUTED = 1e-5  # one that takes a matrix equation, perhaps on another machine
 
 
 def check(
@@ -90,8 +87,9 @@ def _check_design(problem: GuaranteedCostProblem, result: GuaranteedCostResult) 
         fits, detail = False, str(error)
     checks.append(Check("bound", fits, detail))
     if result.existence:
-        same = _is_existence(problem, result.existence)
-        checks.append(Check("existence", same, "Theorems 2 and 3, evaluated again"))
+        doubts = ", ".join(sorted(doubted_parts(box, result, result.existence)))
+        fault = f"the referee cannot confirm {doubts}" if doubts else None
+        checks.append(Check.of("existence", fault, "the referee's own costs and zeros agree"))
     return checks
 
 
@@ -104,17 +102,6 @@ def _is_fixed_mode(problem: GuaranteedCostProblem, witness: FixedMode) -> bool:
     if witness.shift and (witness.shift != problem.forced_shift or q != plant.centre):
         return False
     return WrittenBox(problem).has_fixed_mode(witness)
-
-
-def _is_existence(problem: GuaranteedCostProblem, stored: Existence) -> bool:
-    delta = stored.alpha_1_delta
-    found = existence(replace(problem, delta=delta)) if delta > 0 else None
-    return (
-        found is not None
-        and stored.unlimited in (None, found.unlimited)
-        and close(stored.alpha_1, found.alpha_1, RECOMPUTED)
-        and close(stored.alpha_2, found.alpha_2, RECOMPUTED)
-    )
 
 
 def _is_recorded(

@@ -10,7 +10,7 @@ from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import simulate
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.nonlinear.referee import WrittenFeedback
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem, is_proven
-from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, LevelSet
+from robustctl.methods.guaranteed_cost.result import Existence, GuaranteedCostResult, LevelSet
 from robustctl.report import formats
 from robustctl.report.content import ColumnValues, Section, Table
 from robustctl.report.controllers import controller_section, digits_needed, gain_lines, rounded
@@ -121,11 +121,6 @@ def describe(
         (f"coordinate {name}", f"[{number(limits.low)}, {number(limits.high)}]")
         for name, limits in (result.coordinates or {}).items()
     ]
-    if found := result.existence:
-        sizes = f"alpha_1 = {number(found.alpha_1)}, alpha_2 = {number(found.alpha_2)}"
-        figures.append(("half-widths sure to have a design", sizes))
-        if found.unlimited:
-            figures.append(("any size can be stabilised", f"yes ({found.unlimited})"))
     covered = problem.scaled(result.max_uncertainty or 1)
     P, K = result.P, result.controller.system.D
     digits = digits_needed(K, lambda gain: is_proven(covered, P, gain))
@@ -136,6 +131,8 @@ def describe(
     ]
     if len(result.attempts) > 1:
         sections.append(_comparison(result))
+    if result.existence:
+        sections.append(_existence(result.existence, next(iter(covered.plant.coordinates))))
     return [*sections, _guarantee(covered)]
 
 
@@ -172,6 +169,32 @@ def _comparison(result: GuaranteedCostResult) -> Section:
         columns["ranges scaled by"] = [at_least(a.factor) if a.factor else "-" for a in attempts]
         notes.append("The widest ranges win; costs for different ranges cannot be compared.")
     return Section("Bounds compared", table=Table("bounds", columns), notes=notes)
+
+
+def _existence(found: Existence, name: str) -> Section:
+    sizes = (
+        ("alpha_1 (Theorem 2)", found.alpha_1, found.alpha_1_delta),
+        ("its limit (Corollary 1)", found.alpha_1_limit, found.alpha_1_delta),
+        ("alpha_2 (Theorem 3)", found.alpha_2, found.alpha_2_delta),
+    )
+    figures = [
+        (label, number(size) + (f", at delta = {number(delta)}" if delta else ""))
+        for label, size, delta in sizes
+        if size is not None
+    ]
+    notes = [
+        f"The kosmidou-bertrand bound has a design at that delta for any smaller half-width of "
+        f"{name}. Wider ranges may have one too."
+    ]
+    if found.unlimited:
+        figures.append(("any size can be stabilised", f"yes ({found.unlimited})"))
+    if low := found.low_gain:
+        sides = f"{number(low.needed)} {'<=' if low.holds else '>'} delta = {number(low.delta)}"
+        figures.append(("Theorem 8's condition", f"{'met' if low.holds else 'not met'}: {sides}"))
+        if low.holds:
+            least, most = (float(np.trace(P)) for P in (low.lower, low.upper))
+            figures.append(("so chang-peng's tr P", f"from {at_least(least)} to {at_most(most)}"))
+    return Section("Existence", figures=figures, notes=notes)
 
 
 def _guarantee(problem: GuaranteedCostProblem) -> Section:

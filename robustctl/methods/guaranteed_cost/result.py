@@ -8,6 +8,8 @@ from robustctl.methods.guaranteed_cost.problem import Bound
 from robustctl.outcome import Record
 from robustctl.uncertain.model import Interval
 
+CHEAPNESS = (1.0, 1e-1, 1e-2, 1e-3)  # the paper's epsilon and mu, of which `Existence` has the best
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -41,14 +43,35 @@ class ContinuationStep:
     gain_norm: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class LowGain:
+    """Theorem 8: if `needed`, the left side of (28), is at most `delta`, the condition `holds`.
+
+    Chang and Peng's iterates then lie between `lower`, the regulator's P, and `upper`, that of (7).
+    """
+
+    delta: float
+    needed: float
+    holds: bool
+    lower: RealArray
+    upper: RealArray
+
+
+@dataclass(frozen=True, eq=False)
 class Existence:
-    """Half-widths up to which (7) has a solution, and any reason why every size can be had."""
+    """Half-widths up to which (7) has a solution, and any reason why every size can be had.
+
+    As the input becomes free, the solution of (10) tends to `cheap_P`, and alpha_1 to its limit.
+    """
 
     alpha_1: float
     alpha_1_delta: float
     alpha_2: float
     unlimited: str | None
+    alpha_2_delta: float | None = None
+    alpha_1_limit: float | None = None
+    cheap_P: RealArray | None = None
+    low_gain: LowGain | None = None
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,15 @@ from robustctl.linalg.lyapunov import LyapunovSolver, solve_lyapunov
 from robustctl.linalg.reachability import unreachable_modes
 from robustctl.linalg.riccati import solve_riccati
 from robustctl.methods.guaranteed_cost.design import design, widest
-from robustctl.methods.guaranteed_cost.equations import existence
+from robustctl.methods.guaranteed_cost.existence import existence, without
+from robustctl.methods.guaranteed_cost.existence_referee import doubted_parts
 from robustctl.methods.guaranteed_cost.iteration import reason_for_none
 from robustctl.methods.guaranteed_cost.lmi import is_affordable
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.nonlinear.solve import solve_nonlinear
 from robustctl.methods.guaranteed_cost.problem import Bound, GuaranteedCostProblem, riccati_obstacle
 from robustctl.methods.guaranteed_cost.result import Attempt, FixedMode, GuaranteedCostResult
+from robustctl.methods.guaranteed_cost.written import WrittenBox
 from robustctl.outcome import Effort, Outcome, Status
 
 LARGEST_FACTOR = 1024.0
@@ -85,13 +87,16 @@ def solve(
         best,
         attempts=tuple(attempts),
         coordinates=covered.plant.coordinates if has_coordinates else None,
-        existence=existence(covered),
         nominal_cost=nominal_cost(problem),
         worst_cost=worst_cost(covered, np.asarray(best.gain)),
     )
     if problem.cost.N.any() and best.nominal_cost == 0:
         # The cross term cancels the cost, and leaves only the rounding of the weights.
         best = replace(best, nominal_cost=None, worst_cost=None)
+    with suppress(np.linalg.LinAlgError):
+        if sizes := existence(covered, np.asarray(best.P), effort):
+            doubts = doubted_parts(WrittenBox(covered), best, sizes)
+            best = replace(best, existence=without(sizes, doubts))
     return Outcome(Status.OK, message, best, warnings)
 
 

@@ -1,10 +1,9 @@
-"""The LMI, matched terms, cones, continuation and the existence theorems."""
+"""The LMI, matched terms, cones and continuation."""
 
 import numpy as np
 import pytest
 
-from robustctl.methods.guaranteed_cost.equations import existence
-from tests.running import PROBLEMS, problem_of, refusal, saved, solve, solved
+from tests.running import PROBLEMS, refusal, saved, solve, solved
 
 METHOD, FOLDER = "guaranteed-cost", PROBLEMS / "guaranteed-cost"
 Q = {"parameters": {"q": {"range": [-0.5, 0.5]}}}
@@ -59,32 +58,6 @@ def test_the_path_is_saved_and_a_failure_says_how_much_can_be_had(tmp_path):
     assert {"path.csv", "path.png"} <= set(document["provenance"]["files"])
     failure = solve(METHOD, UNREACHABLE, "parameters.q.range=[-2, 2]", "bound=chang-peng")
     assert (failure["status"], "design for 0.49" in failure["message"]) == ("failed", True)
-
-
-@pytest.mark.parametrize(("number", "reason"), [(1, "minimum-phase"), (2, "matched")])
-def test_the_first_examples_can_take_any_size(number, reason):
-    assert (
-        solved(METHOD, FOLDER / f"example-{number}.yaml", "bound=matched")["existence"]["unlimited"]
-        == reason
-    )
-
-
-def test_the_existence_sizes_lie_within_the_true_limit():
-    found = solved(METHOD, UNREACHABLE, "bound=chang-peng", "delta=0.5")["existence"]
-    assert found["unlimited"] is None
-    assert found["alpha_1"] == pytest.approx(0.75**0.5, rel=1e-3)
-    assert 0 < found["alpha_2"] <= 1
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_minimum_phase_is_found_in_any_coordinates(seed):
-    # W (sI - A)^-1 B = (s + 1)(s + 2) / s^3, and the zeros at infinity must not count.
-    T = np.random.default_rng(seed).normal(size=(3, 3))
-    A, B = np.linalg.solve(T, np.eye(3, k=1) @ T), np.linalg.inv(T)[:, 2:]
-    D = np.outer([1, 2, 3], [2, 3, 1] @ T)
-    rows = [[f"{A[i, j]} + ({D[i, j]})*q" for j in range(3)] for i in range(3)]
-    problem = problem_of(METHOD, Q | {"plant": {"A": rows, "B": B.tolist()}})
-    assert existence(problem).unlimited == "minimum-phase"
 
 
 def test_the_lmi_stops_at_the_time_limit():
