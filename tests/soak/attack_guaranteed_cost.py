@@ -36,6 +36,15 @@ def _at(stack, q):
     return stack[0] + np.tensordot(q, stack[1:], 1)
 
 
+def _descriptor(rng, n, ranges):
+    """Slopes of an invertible E, often zero. They make the plant rational in its parameters."""
+    E, count = np.zeros((len(ranges) + 1, n, n)), len(ranges)
+    if count and n <= 6 - count and rng.random() < 0.3:
+        E[1:] = rng.uniform(-0.3, 0.3, E[1:].shape) / (n * count * abs(ranges).max())
+        E[:, 0, 1:] = 0
+    return E
+
+
 def linear(rng):
     n, count = rng.integers(1, 6), rng.choice([0, 1, 1, 1, 2, 3])
     n = min(n, 6 - count) if rng.random() > 0.08 or count > 1 else rng.integers(7, 13)
@@ -62,25 +71,30 @@ def linear(rng):
     cone = 0.05 * rng.normal(size=(int(rng.random() < 0.1), n, n))
     root = rng.normal(size=(rng.choice([1, n, n]), n))
     Q, R = root.T @ root, np.diag(10 ** rng.uniform(-2, 2, m))
+    N = rng.choice([0, 0, 0.9]) * root.T @ np.eye(len(root), m) @ R**0.5
+    E = _descriptor(rng, n, ranges)
     units = 10 ** (rng.choice([0, 3]) * rng.uniform(-1, 1, n))
     rate, price = 10 ** (rng.choice([0, 4], 2) * rng.uniform(-1, 1, 2))
     rate = 1.0 if dt else rate
     if dt and rng.random() < 0.7:  # poles near 1
         dt = 10 ** rng.uniform(-5.5, -0.5)
-        A, B, cone = dt * A, dt * B, dt * cone
+        A, B, E, cone = dt * A, dt * B, dt * E, dt * cone
         A[0] += np.eye(n)
     A, cone = (rate * M * units / units[:, None] for M in (A, cone))
     B, Q, R = rate * B / units[:, None], price * Q * np.outer(units, units), price * R
+    E, N = E * units / units[:, None], price * N * units[:, None]
+    E[0] = np.eye(n)
     keys = {
         "parameters": {f"q{k}": {"range": ends} for k, ends in enumerate(ranges.tolist())},
         "plant": {"A": _written(A), "B": _written(B)} | ({"dt": dt} if dt else {}),
-        "cost": {"Q": Q.tolist(), "R": R.tolist()},
-        "bound": "lmi" if dt or B[1:].any() else bound,
+        "cost": {"Q": Q.tolist(), "R": R.tolist(), "N": N.tolist()},
+        "bound": "lmi" if dt or B[1:].any() or E[1:].any() else bound,
     }
+    keys["plant"] |= {"E": _written(E)} if E[1:].any() else {}
     if len(cone):
         keys["plant"]["cone"] = cone.tolist()
         A, B = np.concatenate([A, cone]), np.concatenate([B, 0 * B[:1]])
-        ranges = np.vstack([ranges, [-1, 1]])
+        E, ranges = np.concatenate([E, 0 * cone]), np.vstack([ranges, [-1, 1]])
     if rng.random() < 0.15:
         keys["delta"] = rate * 10 ** rng.uniform(-1.5, 0)
     if count == 1 and keys["bound"] != "best" and rng.random() < 0.1:
@@ -90,27 +104,28 @@ def linear(rng):
     if document["status"] == "ok":
         centres = ranges.mean(axis=1, keepdims=True)
         ranges = centres + (result["max_uncertainty"] or 1) * (ranges - centres)
-        _attack_gain(rng, result, A, B, Q, R, dt, ranges)
+        _attack_gain(rng, result, (E, A, B, Q, R, N), dt, ranges)
     if document["status"] == "failed":
         witness = result["witness"]
         q = np.array(list(witness["parameters"].values()))
-        mode = _at(A, q)[0, 0]
+        mode = _at(A, q)[0, 0] / _at(E, q)[0, 0]
         assert ((ranges[:, 0] <= q) & (q <= ranges[:, 1])).all()
         assert not (_at(B, q)[0].any() or _at(A, q)[0, 1:].any()), "no mode was hidden"
         assert abs(mode) >= 1 - 1e-12 if dt else mode + witness["shift"] >= -1e-12 * rate
     return document
 
 
-def _attack_gain(rng, result, A, B, Q, R, dt, ranges):
+def _attack_gain(rng, result, matrices, dt, ranges):
     """The inequality in 50 digits, and the cost from its own linear equations."""
     P, K = np.array(result["P"]), np.array(result["gain"])
     roots, n = np.sqrt(np.diag(P)), len(P)
     corners = [ranges.mean(axis=1), *map(np.array, product(*ranges))]
     costs, eye = [], np.eye(n)
-    for q in (*corners, rng.uniform(*ranges.T)):
+    for q in (*corners, *rng.uniform(*ranges.T, (3, len(ranges)))):
         with mpmath.workdps(50):
-            a, b, p, k, w, r = (np.vectorize(mpmath.mpf)(M) for M in (A, B, P, K, Q, R))
-            F, W = _at(a, q) - _at(b, q) @ k, w + k.T @ r @ k
+            e, a, b, w, r, cross, p, k = map(np.vectorize(mpmath.mpf), (*matrices, P, K))
+            F = np.array((mpmath.matrix(_at(e, q).tolist()) ** -1).tolist())
+            F, W = F @ (_at(a, q) - _at(b, q) @ k), w + k.T @ r @ k - cross @ k - k.T @ cross.T
             change = F.T @ p @ F - p if dt else F.T @ p + p @ F
             for M in (p, -change - W):
                 scaled = mpmath.matrix((M / np.outer(roots, roots)).tolist())
@@ -122,7 +137,9 @@ def _attack_gain(rng, result, A, B, Q, R, dt, ranges):
             return
         costs.append(np.diag(np.linalg.solve(L, -W.ravel()).reshape(n, n)) @ roots**2)
     assert max(costs) <= result["cost"] * (1 + 1e-5)
-    assert np.isclose(max(costs[:-1]), result["worst_cost"], 1e-4, 1e-12 * result["cost"])
+    assert np.isclose(
+        max(costs[: len(corners)]), result["worst_cost"], 1e-4, 1e-12 * result["cost"]
+    )
     assert (result["nominal_cost"] or 0) <= costs[0] * (1 + 1e-5)
 
 

@@ -68,6 +68,18 @@ BUGS = [
         lambda f, A, B, dt=None: f(A, np.zeros_like(B), dt),
         {"parameters": {"k": {"range": [-1, 2]}}, "plant": {"A": [[1]], "B": [["k"]]}},
     ),
+    bug(
+        "only the outer control points kept",
+        "robustctl.uncertain.control_points:control_points",
+        lambda f, *arguments: f(*arguments)[[0, -1]],
+        RANGES | {"plant": {"A": "1/(1 + (20*k - 12)^2)", "B": 1}, "bound": "chang-peng"},
+    ),
+    bug(
+        "the equation solved at another delta",
+        "robustctl.methods.guaranteed_cost.equations:RiccatiFamily.equation",
+        lambda f, self, deltas: f(self, 1.5 * deltas),
+        SPRING | {"delta": 0.1},
+    ),
     bug("a sine's series 3% low", "robustctl.algebra.series:call", times(0.97), NONLINEAR, True),
     bug(
         "the law 3% weak",

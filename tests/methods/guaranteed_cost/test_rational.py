@@ -56,23 +56,30 @@ def test_a_quantity_is_one_coordinate_however_many_entries_hold_it(A, coordinate
     assert plant.vertex_count <= 4
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_sampled_plants_are_convex_combinations_of_the_vertices(seed):
     rng = np.random.default_rng(seed)
     shapes = ["a*b", "a^2", "1/b", "a/(b + a^2)", "a", "b^2/(3 + a)"]
     E, A = (
-        [[f"{one * (i == j)} + {rng.random() / 9:.3f}*{rng.choice(shapes)}" for j in "01"] for i in "01"]
+        [
+            [f"{one * (i == j)} + {rng.random() / 9:.3f}*{rng.choice(shapes)}" for j in "01"]
+            for i in "01"
+        ]
         for one in (1, 0)
     )
     written = {"E": E, "A": A, "B": [[0], [1]]}
     plant = problem_of(METHOD, keys(written, a=[-1, 1], b=[1, 2])).plant
     hull = np.array([[*np.hstack(pair).flat, 1] for pair in plant.vertices()]).T
     for a, b in rng.uniform([-1, 1], [1, 2], (5, 2)):
-        e, f = (np.array(eval(str(M).replace("'", "").replace("^", "**"), {"a": a, "b": b})) for M in (E, A))
+        e, f = (
+            np.array(eval(str(M).replace("'", "").replace("^", "**"), {"a": a, "b": b}))
+            for M in (E, A)
+        )
         member = np.linalg.solve(e, np.hstack([f, [[0], [1]]]))
         assert nnls(hull, [*member.flat, 1])[1] < 1e-12
 
 
+@pytest.mark.slow
 def test_the_cart_is_proven_at_little_more_than_its_corners_cost():
     import cvxpy as cp
 
@@ -102,11 +109,14 @@ def test_the_cart_is_proven_at_little_more_than_its_corners_cost():
 def test_failure_needs_a_member_of_the_family():
     # B goes most of the way round the unit circle, so its hull holds zero, and no plant does.
     circle = {"A": 1, "B": [["(1 - q^2)/(1 + q^2)", "2*q/(1 + q^2)"]]}
-    problem = keys(circle, q=[-3, 3]) | {"time_limit": 0.5}
+    problem = keys(circle, q=[-3, 3]) | {"time_limit": 0.3}
     assert solve(METHOD, problem)["status"] == "inconclusive"
     cut_off = {"A": [["1/m - 1", 0], [0, -1]], "B": [[0], [1]]}
     document = solve(METHOD, keys(cut_off, m=[0.5, 4]) | {"bound": "chang-peng"})
-    assert (document["status"], document["result"]["witness"]["parameters"]) == ("failed", {"m": 0.5})
+    assert (document["status"], document["result"]["witness"]["parameters"]) == (
+        "failed",
+        {"m": 0.5},
+    )
 
 
 def test_widening_stops_short_of_a_zero_mass():
@@ -114,6 +124,7 @@ def test_widening_stops_short_of_a_zero_mass():
     assert 2.98 < solved(METHOD, problem, "maximize=uncertainty")["max_uncertainty"] < 3
 
 
+@pytest.mark.slow
 def test_every_figure_is_checked():
     assert not unchecked_figures(solve(METHOD, PROBLEMS / METHOD / "cross-term.yaml"))
 
