@@ -143,7 +143,7 @@ class Polytope:
 
     @property
     def vertex_count(self) -> int:
-        return 1 << len(self.active)
+        return len(self.corners())
 
     def vertices(self, chosen: Iterable[int] = ()) -> Iterator[tuple[RealArray, RealArray]]:
         """The chosen ones, or all, of the pairs A, B whose convex hull holds every plant."""

@@ -66,7 +66,7 @@ def _factors(D: RealArray, units: RealArray) -> tuple[RealArray, RealArray]:
     left, values, right = np.linalg.svd(units * D / units.T)
     kept = values > 8 * len(D) * EPS * values[0]
     V, W = (left * values)[:, kept] / units, right[kept] * units.T
-    of_V, of_W = np.linalg.qr(V, mode="r"), np.linalg.qr(W.T, mode="r")
+    of_V, of_W = np.linalg.qr(V)[1], np.linalg.qr(W.T)[1]
     U, values, _ = np.linalg.svd(of_V @ of_W.T)
     T = np.linalg.solve(of_V, U * np.sqrt(values))
     return V @ T, np.linalg.solve(T, W).astype(float)

@@ -169,7 +169,7 @@ class _Claims:
         return (
             _largest(D - D.T) <= ZERO * _largest(D)
             and np.abs(residual).max() <= SAME / 100
-            and np.allclose(*(M / (self.units * self.units.T) for M in (stated.lower, lower)), SAME)
+            and np.abs((stated.lower - lower) / (self.units * self.units.T)).max() <= SAME
             and close(stated.needed, needed, SAME)
             and stated.holds == (stated.needed <= stated.delta)
             and all(is_definite((1 + SAME) * b - a) for a, b in pairwise(order))
