@@ -3,12 +3,14 @@
 A table is drawn from a known plant, so that the encirclements counted on it can be judged too.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 from pytest import approx
 
+from tests.methods.loopshape.modal import draw_modal
 from tests.methods.loopshape.oracle import Loop, Ratio, exact, polynomial, with_roots
 from tests.running import solve
 
@@ -210,6 +212,10 @@ def draw(rng):
         problem["structure"] = {"type": "pi"}
         problem["frequencies"] = {"from": 0, "to": 50 * rate, "points": 3000}
         problem["intergrid"] = "auto"
+        if (other := rng.spawn(1)[0]).random() < 0.6:
+            problem["frequencies"] = {"from": 1e-3 * rate, "to": 50 * rate, "points": 600}
+            problem["intergrid"] = other.choice(["auto", {"damping": 0.04}])
+            add_demands(other, problem, plant)
     else:
         add_demands(rng, problem, plant)
     if plants[0].form == "ranges":
@@ -308,7 +314,32 @@ def assert_objective(problem, result, loops):
         assert pid["Kp"] * shape == approx(K(omega), rel=1e-5)
 
 
+def modal_trial(rng):
+    """A sweep that misses its resonances, with the prior on the damping."""
+    plant, share = draw_modal(rng), rng.choice([0, 0.05])
+    error = rng.choice([0, 0.01]) * np.exp(2j * np.pi * rng.random(len(plant.omega)))
+    limits = {"S": 1.6, "T": 1.3, "KS": 15 / plant.gain, "GS": 1.5 * plant.gain}
+    limits = {name: limit for name, limit in limits.items() if name == "S" or rng.random() < 0.5}
+    problem = {
+        "plant": plant.table(error=error) | ({"uncertainty": share} if share else {}),
+        "structure": {"type": "pi"} | ({"dt": 0.01 / plant.rate} if rng.random() < 0.4 else {}),
+        "limits": limits,
+        "intergrid": {"damping": plant.damping},
+    }
+    document = solve("loopshape", problem)
+    for words in ("unconfirmed", "contradicts"):
+        assert words not in document["message"], document["message"]
+    assert document["status"] in ("ok", "inconclusive"), document["message"]
+    if document["status"] == "ok":
+        peaks, is_stable = plant.loop(document["result"], share)
+        assert is_stable, "unstable"
+        assert all(peaks[name] <= limit for name, limit in limits.items()), peaks
+    return document
+
+
 def trial(rng):
+    if (other := deepcopy(rng).spawn(3)[-1]).random() < 0.1:
+        return modal_trial(other)
     problem, plants = draw(rng)
     document = solve("loopshape", problem)
     result, measured = document["result"], "samples" in problem["plants"][0]

@@ -30,6 +30,7 @@ G = 1 / (1j * OMEGA + 1) ** 3
 TABLE = RATIONAL | {
     "plant": {"samples": {"omega": OMEGA.tolist(), "re": G.real.tolist(), "im": G.imag.tolist()}}
 }
+DAMPED = TABLE | {"intergrid": {"damping": 0.01}}
 CLASH = RATIONAL | {"limits": {"S": 1.4, "T": 1.4}}
 TOO_FEW = PROBLEMS / "loopshape" / "pd-too-few-samples.yaml"
 
@@ -162,9 +163,15 @@ BUGS = [
     ),
     bug(
         "delta 5% high",
-        "robustctl.methods.loopshape.constraints:interpolation_error",
+        "robustctl.methods.loopshape.envelope:interpolation_error",
         times(1.05),
         TOO_FEW,
+    ),
+    bug(
+        "half the error of a chord",
+        "robustctl.methods.loopshape.damping:chord_error",
+        times(0.5),
+        DAMPED,
     ),
     bug(
         "rows that ask 30 times the bound",

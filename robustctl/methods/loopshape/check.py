@@ -18,8 +18,9 @@ from robustctl.lti.frequencies import highest_frequency
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins, shortfalls
 from robustctl.lti.nyquist import nyquist_count
+from robustctl.methods.loopshape.check_between import allowance, prior_checks
 from robustctl.methods.loopshape.check_figures import SEARCHED, StatedFigures, sample_agreement
-from robustctl.methods.loopshape.constraints import build_constraints, proves_infeasible
+from robustctl.methods.loopshape.constraints import build_constraints
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
     SEEDED_POINTS,
@@ -31,10 +32,8 @@ from robustctl.methods.loopshape.referee import (
     RefereeLoop,
     RefereePlant,
     RefereeProblem,
-    allowance,
     band_of,
     bound_holds,
-    chords_are_clear,
     rows_agree,
     seeded_plants,
     written_plants,
@@ -46,6 +45,7 @@ from robustctl.methods.loopshape.result import (
     guarantee_of_each,
     misses_between_samples,
 )
+from robustctl.methods.loopshape.rows import proves_infeasible
 from robustctl.methods.loopshape.sampling import sample
 from robustctl.outcome import Check, Evidence, Status, close, weakest
 from robustctl.uncertain.feedback import FeedbackLoop
@@ -127,13 +127,17 @@ def _scope(
         earned.append(guarantee_of_each(problem, result))
     band, share = band_of(plants), sample_agreement(plants, result)
     envelope = result.envelope
-    delta = max(allowance(envelope, plant.own).max() for plant in plants) if envelope else None
+    delta = (
+        max(allowance(envelope, p.own, problem.basis.dt).max() for p in plants)
+        if envelope
+        else None
+    )
     return Check(
         "scope",
         result.guarantee in earned
         and all(close(*pair, share) for pair in zip(result.band, band, strict=True))
         and close(result.delta, delta)
-        and _has_its_envelope(problem, result, status),
+        and _has_its_prior(problem, result, status),
         "the guarantee, its band and delta must follow from the problem and the status",
     )
 
@@ -202,18 +206,20 @@ def _misplaced_frequencies(problem: LoopshapeProblem, result: LoopshapeResult) -
         return "each plant needs its list of added frequencies"
     for case, extra in zip(problem.cases, result.added, strict=False):
         on_axis = (extra >= 0) & (extra <= highest_frequency(problem.basis.dt)) & np.isfinite(extra)
-        fixed = case.table or (result.envelope and not case.is_inside)
+        fixed = case.table or (result.prior and not case.is_inside)
         if len(extra) and (fixed or not on_axis.all()):
-            return "frequencies can be added only to a model, on its axis and without an envelope"
+            return "frequencies can be added only to a model, on its axis and without a prior"
     return None
 
 
-def _has_its_envelope(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) -> bool:
+def _has_its_prior(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) -> bool:
+    if result.damping and (result.envelope or result.damping != problem.intergrid):
+        return False
     if problem.intergrid == "auto":
         return result.envelope is not None or status != Status.OK
-    # A clash of the bounds is found before any envelope is used.
-    unused = result.envelope is None and result.controller is None and not result.conflicts
-    return unused or result.envelope == problem.intergrid
+    # A clash of the bounds is found before any prior is used.
+    unused = result.prior is None and result.controller is None and not result.conflicts
+    return unused or result.prior == problem.intergrid
 
 
 def _no_design(
@@ -226,7 +232,7 @@ def _no_design(
         return [Check("infeasibility", shown, "the bounds must allow |S| + |T| < 1")]
     problem = problem.including(result.interior)
     data = sample(problem, result.added)
-    constraints = build_constraints(problem, data, result.linearised_about, result.envelope)
+    constraints = build_constraints(problem, data, result.linearised_about, result.prior)
     # A margin's rows imply those that leave the radius out, so a proof may use either.
     nominal = {
         name: replace(rows, C=None) if "margin" in name or "crossover" in name else rows
@@ -235,7 +241,7 @@ def _no_design(
     proved = any(proves_infeasible(each, result.conflicts) for each in (constraints, nominal))
     proved = proved and rows_agree(plants, data, constraints, result)
     # About a design of the search's own choosing, a contradiction is no failure of the problem.
-    earned = Status.FAILED if result.linearised_about is None else Status.INCONCLUSIVE
+    earned = Status.FAILED if result.refutes_linearisation else Status.INCONCLUSIVE
     detail = f"{len(result.conflicts)} constraints must add up to a contradiction"
     return [Check("infeasibility", proved and status in (earned, Status.INCONCLUSIVE), detail)]
 
@@ -302,7 +308,7 @@ def _claims(figures: StatedFigures) -> list[Check]:
 
 
 def _between_samples(figures: StatedFigures) -> list[Check]:
-    problem, result, x, checks = figures.problem, figures.result, figures.x, []
+    problem, result, checks = figures.problem, figures.result, []
     if result.guarantee == Guarantee.ALL_FREQUENCIES and problem.bounds:
         proofs = [
             bound_holds(loop, b, CHECKED_LEVEL) for loop in figures.loops for b in problem.bounds
@@ -310,23 +316,10 @@ def _between_samples(figures: StatedFigures) -> list[Check]:
         evidence = Evidence.SAMPLED if None in proofs else Evidence.ENCLOSURE
         detail = "no weighted function may cross its bound"
         checks.append(Check("bounds at every frequency", False not in proofs, detail, evidence))
-    if envelope := result.envelope:
-        data = sample(problem)
-        # Half-planes that face the design's own loop are as good a proof as any others.
-        tried = (x, None) if problem.desired_loop else (x,)
-        rows = [build_constraints(problem, data, about, envelope) for about in tried]
-        excess = min(
-            max(float(block.excess(x).max(initial=-np.inf)) for block in each.values())
-            for each in rows
-        )
-        clear = all(
-            chords_are_clear(loop, envelope, problem.integrators(case))
-            for loop, case in zip(figures.loops, problem.cases, strict=False)
-        )
-        detail = f"the least slack in the envelope and the intervals is {-excess:.3g}"
-        checks.append(Check("inter-grid constraints", clear and excess <= BOUND_LEVEL - 1, detail))
-    if envelope and (peak := result.band_peak):
-        detail = f"the model's largest |W S| in the band is {peak.value:.9g}"
+    if result.prior:
+        checks += prior_checks(figures, result.prior)
+    if result.prior and (peak := result.band_peak):
+        detail = f"the model's largest weighted function in the band is {peak.value:.9g}"
         holds = peak.value <= BOUND_LEVEL
         checks.append(Check("bound between the samples", holds, detail, Evidence.SAMPLED))
     return checks
@@ -358,6 +351,6 @@ def _overclaimed(figures: StatedFigures, loops: list[RefereeLoop]) -> Iterable[s
         claimed.append(list(problem.performance))
     for loop in loops:
         for bounds in claimed:
-            share = loop.weighted(bounds, loop.band if result.envelope else None)
+            share = loop.weighted(bounds, loop.band if result.prior else None)
             if share > 1 + SEARCHED:
                 yield f"{share:.6g} of a bound is reached at {loop.plant.point.where}"

@@ -12,7 +12,7 @@ from robustctl.lti.margins import Margins, shortfalls
 from robustctl.methods.loopshape.figures import ModelLoop
 from robustctl.methods.loopshape.generation import ConvexSolution, LeastSquares, compress, minimise
 from robustctl.methods.loopshape.iteration import Linearisation, diverges
-from robustctl.methods.loopshape.problem import BOUND_LEVEL, Envelope, LoopshapeProblem, PlantPoint
+from robustctl.methods.loopshape.problem import BOUND_LEVEL, LoopshapeProblem, PlantPoint, Prior
 from robustctl.methods.loopshape.sampling import Sampled, all_stable, sample, sampled_peak
 from robustctl.outcome import Effort
 
@@ -54,7 +54,7 @@ class LoopDesign(Linearisation):
     def solved(self, last: RealArray | None = None) -> "LoopDesign":
         """From any `last` parameters. Where a model misses a demand, frequencies are added."""
         problem, found = self.problem, self._solved_at_samples(last)
-        free = [case.model and (case.is_inside or not self.envelope) for case in problem.cases]
+        free = [case.model and (case.is_inside or not self.prior) for case in problem.cases]
         for _ in range(REFINEMENTS):
             if (x := found.feasible_parameters) is None or not any(free) or self.effort.spent():
                 break
@@ -82,7 +82,7 @@ class LoopDesign(Linearisation):
         return minimise(compress(columns, target), self.constraints(None), self.effort)
 
     def _solved_at_samples(self, last: RealArray | None) -> "LoopDesign":
-        outcome = partial(LoopDesign, self.problem, self.data, self.envelope, self.effort)
+        outcome = partial(LoopDesign, self.problem, self.data, self.prior, self.effort)
         if self.problem.objective == "match":
             return outcome(self.about_desired_loop())
         if (best := self.best(self._first_start(last))) is None:
@@ -107,13 +107,13 @@ class LoopDesign(Linearisation):
         return []
 
 
-def design_loop(problem: LoopshapeProblem, envelope: Envelope | None, effort: Effort) -> LoopDesign:
+def design_loop(problem: LoopshapeProblem, prior: Prior | None, effort: Effort) -> LoopDesign:
     # The grid is that of the nominal plant, and would miss the resonances of the corners.
     added = [
-        case.resonances if case.has_interior and not envelope else case.omega[:0]
+        case.resonances if case.has_interior and not prior else case.omega[:0]
         for case in problem.cases
     ]
-    return LoopDesign(problem, sample(problem, added), envelope, effort).solved()
+    return LoopDesign(problem, sample(problem, added), prior, effort).solved()
 
 
 def _violated(loop: ModelLoop, data: Sampled, performance: float) -> RealArray:

@@ -10,8 +10,8 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray, local_maxima
 from robustctl.errors import ProblemError
-from robustctl.methods.loopshape.constraints import Constraints, proves_infeasible, stacked
 from robustctl.methods.loopshape.result import Conflict
+from robustctl.methods.loopshape.rows import Constraints, proves_infeasible, stacked
 from robustctl.outcome import Effort
 
 MAX_ROUNDS = 200
@@ -116,7 +116,7 @@ def _violated(constraints: Constraints, x: RealArray) -> list[Conflict]:
         excess = rows.excess(x)
         tops = local_maxima(excess)[:CUTS_PER_BLOCK]
         for index in map(int, tops[excess[tops] > rows.tolerance]):
-            cuts.append(Conflict(name, index, rows.angle(index, x), multiplier=0.0))
+            cuts.append(rows.cut(name, index, x))
     return cuts
 
 

@@ -15,8 +15,6 @@ import scipy
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.margins import closed_loop_gains
 from robustctl.methods.loopshape.constraints import (
-    Constraints,
-    ConvexRows,
     build_constraints,
     labelled,
     summed_rows,
@@ -28,7 +26,8 @@ from robustctl.methods.loopshape.generation import (
     is_dependent,
     minimise,
 )
-from robustctl.methods.loopshape.problem import Envelope, LoopshapeProblem
+from robustctl.methods.loopshape.problem import LoopshapeProblem, Prior
+from robustctl.methods.loopshape.rows import Constraints, ConvexRows
 from robustctl.methods.loopshape.sampling import Sampled, all_stable, sampled_peak, weight
 from robustctl.outcome import Effort
 
@@ -71,11 +70,11 @@ class Linearisation:
 
     problem: LoopshapeProblem
     data: list[Sampled]
-    envelope: Envelope | None
+    prior: Prior | None
     effort: Effort
 
     def constraints(self, about: RealArray | None, share: float = 1.0) -> Constraints:
-        return build_constraints(self.problem, self.data, about, self.envelope, share)
+        return build_constraints(self.problem, self.data, about, self.prior, share)
 
     def is_stabilised_by(self, x: RealArray) -> bool:
         return bool(all_stable(self.problem, self.problem.basis.controller(x).negative))
@@ -161,8 +160,11 @@ class Linearisation:
 def _with_slack(rows: ConvexRows, share: RealArray) -> ConvexRows:
     """The rows eased by `share` times one more variable."""
     C = None if rows.C is None else np.pad(rows.C, [(0, 0), (0, 1)])
+    others = tuple(np.pad(each, [(0, 0), (0, 1)]) for each in rows.others)
     tolerance = OBJECTIVE_TOLERANCE if share.any() else 0.0
-    return replace(rows, A=np.column_stack([rows.A, -share]), C=C, tolerance=tolerance)
+    return replace(
+        rows, A=np.column_stack([rows.A, -share]), C=C, tolerance=tolerance, others=others
+    )
 
 
 def starts(

@@ -22,6 +22,8 @@ BOUND_LEVEL = 1 + 1e-9  # a weighted function is at most 1, but for rounding
 SEEDED_POINTS = 8
 EVEN_SPACING = 1e-3  # relative to the step; tables are saved with few digits
 MAX_RANGES = 7
+FEWEST_FOR_PRIOR = 5  # samples
+OTHER_MODES = 0.2  # the prior on damping lets the rest bend as a mode this far off, relatively
 NEAR, NEARER = 1e-2, 1e-10  # shares of the way from a corner to the centre of the ranges
 
 
@@ -195,6 +197,20 @@ class Envelope:
 
 
 @dataclass(frozen=True)
+class Damping:
+    """Every pole of the plant has at least this damping ratio. `damping.py` has the whole prior.
+
+    No resonance lies below any `lowest_mode`, in rad/s.
+    """
+
+    ratio: float
+    lowest_mode: float | None = None
+
+
+Prior = Envelope | Damping
+
+
+@dataclass(frozen=True)
 class StatedDefaults:
     """The first frequency and the derivative's filter that a stored result states."""
 
@@ -218,7 +234,7 @@ class LoopshapeProblem:
     written_bounds: tuple[GainBound, ...] = ()
     margins: Margins = field(default_factory=Margins)
     desired_loop: Model | None = None
-    intergrid: Envelope | Literal["auto"] | None = None
+    intergrid: Prior | Literal["auto"] | None = None
     interior: tuple[Case, ...] = ()
     with_rough_defaults: Callable[[StatedDefaults], "LoopshapeProblem"] | None = None
     is_guessed: bool = False
@@ -244,7 +260,7 @@ class LoopshapeProblem:
         if self.intergrid:
             with under("intergrid"):
                 for case in self._written_cases:
-                    self._require_envelope_fits(case)
+                    self._require_prior_fits(case)
 
     @property
     def cases(self) -> tuple[Case, ...]:
@@ -285,25 +301,40 @@ class LoopshapeProblem:
         """Those of the loop: the plant's, and the controller's."""
         return case.poles.integrators + self.basis.poles.integrators
 
-    def _require_envelope_fits(self, case: Case) -> None:
-        if self.basis.dt or case.is_uncertain or {b.function for b in self.bounds} != {"S"}:
-            raise ProblemError(
-                "the bound between samples covers bounds on S alone, in continuous time and "
-                "without an uncertainty radius"
-            )
+    @property
+    def has_paper_form(self) -> bool:
+        """Whether the paper's own constraints between the samples apply."""
+        is_plain = not (self.basis.dt or any(case.is_uncertain for case in self.plants))
+        on_S = {bound.function for bound in self.bounds} == {"S"}
+        return is_plain and on_S and not isinstance(self.intergrid, Damping)
+
+    @cached_property
+    def has_inverse_transform(self) -> bool:
+        """Whether time is continuous, and every grid is even from 0 or from one step above it."""
+
+        def is_even(omega: RealArray) -> bool:
+            step = (omega[-1] - omega[0]) / (len(omega) - 1)
+            even = step * (np.arange(len(omega)) + (omega[0] > 0))
+            return bool(np.abs(omega - even).max() <= EVEN_SPACING * step)
+
+        return not self.basis.dt and all(is_even(case.omega) for case in self.plants)
+
+    def _require_prior_fits(self, case: Case) -> None:
+        if not self.bounds:
+            raise ProblemError("there is no bound to hold between the samples; add one to `limits`")
         counts = (case.poles, self.basis.poles)
-        if self.integrators(case) > 1 or any(n.unstable or n.undamped for n in counts):
+        if isinstance(self.intergrid, Damping):
+            if len(case.omega) < FEWEST_FOR_PRIOR:
+                raise ProblemError(f"this needs at least {FEWEST_FOR_PRIOR} samples")
+            if self.basis.poles.undamped:
+                raise ProblemError("the controller has an undamped pole, where L has no bound")
+        elif self.integrators(case) > 1 or any(n.unstable or n.undamped for n in counts):
             raise ProblemError(
-                "the bound between samples needs a loop that is stable but for at most one "
-                "integrator, since no other fits a decaying envelope; leave intergrid out"
+                "a decaying envelope fits only a loop that is stable but for at most one "
+                "integrator; state the plant's least damping instead, as `{damping: ...}`"
             )
-        omega = case.omega
-        step = (omega[-1] - omega[0]) / (len(omega) - 1)
-        if (
-            np.abs(omega - step * (np.arange(len(omega)) + (omega[0] > 0))).max()
-            > EVEN_SPACING * step
-        ):
+        elif case.table and any(bound.function == "GS" for bound in self.bounds):
             raise ProblemError(
-                "the inverse Fourier transform needs evenly spaced frequencies that start at 0 "
-                "or one step above it, as from `frequencies: {from: 0, spacing: linear, ...}`"
+                "an envelope of the loop does not bound a table's G between samples, as GS needs; "
+                "state the plant's least damping instead, as `{damping: ...}`"
             )

@@ -20,15 +20,16 @@ from robustctl.certify.single_loop import (
 )
 from robustctl.certify.written import Written
 from robustctl.lti.nyquist import MeasuredPlant
-from robustctl.methods.loopshape.constraints import Constraints, labelled
+from robustctl.methods.loopshape.constraints import labelled
 from robustctl.methods.loopshape.problem import (
     Case,
-    Envelope,
+    Damping,
     GainBound,
     LoopshapeProblem,
     PlantPoint,
 )
 from robustctl.methods.loopshape.result import LoopshapeResult
+from robustctl.methods.loopshape.rows import Constraints
 from robustctl.methods.loopshape.sampling import Sampled, weight
 
 SWEEP_PER_DECADE = 150
@@ -96,8 +97,10 @@ class RefereePlant:
 
     @cached_property
     def own(self) -> RealArray:
-        """Without frequency 0, if anything has a pole there."""
+        """Without frequency 0, if anything has a pole there or the prior is on the damping."""
         omega, demands = self.case.omega, self.demands
+        if isinstance(demands.problem.intergrid, Damping):
+            return omega[omega > 0]
         values: list[np.ndarray] = [demands.functions(omega[:1]), self.at(omega[:1])[0]]
         values += [demands.weight(bound, omega[:1]) for bound in demands.problem.written_bounds]
         values += [demands.desired(omega[:1])] if demands.desired else []
@@ -290,7 +293,7 @@ def rows_agree(
         for term in result.conflicts:
             if bound := bounds.get(term.constraint):
                 rows, k = constraints[term.constraint], term.index
-                row = np.append(rows.tangent(k, term.angle), rows.b[k])
+                row = np.append(rows.tangent(term), rows.b[k])
                 due, sizes = _row(plant, bound, omega[[k]], about[k], term.angle)
                 if not (np.abs(row - due) <= TIGHTENED * sizes).all():
                     return False
@@ -315,19 +318,3 @@ def _row(
     a = (functions * (spread * np.exp(-1j * angle) - u * G)).real
     sizes = np.append(np.abs(functions) * (spread + np.abs(G)), 1 + size)
     return np.append(a, u.real - size * (not has_K)), sizes
-
-
-def allowance(envelope: Envelope, omega: RealArray) -> RealArray:
-    """How far the envelope lets a response leave each chord."""
-    return envelope.M * np.diff(omega) ** 2 / (4 * np.log(envelope.beta) ** 3)
-
-
-def chords_are_clear(loop: RefereeLoop, envelope: Envelope, integrators: int) -> bool:
-    """Whether each chord of L keeps |W| and the envelope's allowance away from -1."""
-    omega, demands = loop.plant.own, loop.plant.demands
-    difference = 1 + loop.plant.at(omega)[0] * loop.K(omega)
-    start, step = difference[:-1], np.diff(difference)
-    shares = np.nan_to_num(-(start / step).real).clip(0, 1)
-    W = np.max([demands.weight(bound, omega) for bound in demands.problem.bounds], axis=0)
-    needed = np.maximum(W[:-1], W[1:]) + allowance(envelope, omega) / omega[:-1] ** integrators
-    return bool((np.abs(start + shares * step) >= needed * (1 - FIGURE_SHARE)).all())

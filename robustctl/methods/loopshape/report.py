@@ -6,8 +6,9 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.margins import closed_loop_gains
-from robustctl.methods.loopshape.constraints import ENVELOPE_FLOOR, build_constraints
-from robustctl.methods.loopshape.problem import Case, Envelope, LoopshapeProblem
+from robustctl.methods.loopshape.constraints import build_constraints
+from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
+from robustctl.methods.loopshape.report_between import coarse_sections, grounds, interval_tables
 from robustctl.methods.loopshape.result import (
     Guarantee,
     LoopshapeResult,
@@ -58,7 +59,8 @@ def loop_curves(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Loop
 def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
     problem = problem.including(result.interior)
     if result.controller is None or result.parameters is None:
-        return [_conflicts(problem, result)] if result.conflicts else []
+        conflicts = [_conflicts(problem, result)] if result.conflicts else []
+        return conflicts + coarse_sections(result)
     return [
         controller_section(result.controller),
         Section("Parameters", figures=_parameters(problem, result, result.parameters)),
@@ -68,6 +70,7 @@ def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section
         ),
         *_worst_points(problem, result),
         Section("Guarantee", notes=_guarantee(problem, result)),
+        *coarse_sections(result),
     ]
 
 
@@ -113,7 +116,7 @@ def _worst_points(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Se
 def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
     curves = loop_curves(problem, result)
     if not curves:
-        return []
+        return interval_tables(problem, result)
     L = np.concatenate([curve.L for curve in curves])
     columns: dict[str, ColumnValues] = {
         "plant": np.repeat(np.arange(1, len(curves) + 1), [len(curve.L) for curve in curves]),
@@ -125,12 +128,12 @@ def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
             f"{name}_im": values.imag,
             f"{name}_abs": np.abs(values),
         }
-    return [Table("loop", columns)]
+    return [Table("loop", columns), *interval_tables(problem, result)]
 
 
 def _conflicts(problem: LoopshapeProblem, result: LoopshapeResult) -> Section:
     data = sample(problem, result.added)
-    constraints = build_constraints(problem, data, result.linearised_about, result.envelope)
+    constraints = build_constraints(problem, data, result.linearised_about, result.prior)
     terms = [(term, constraints[term.constraint]) for term in result.conflicts]
     columns: dict[str, ColumnValues] = {
         "constraint": [term.constraint for term, _ in terms],
@@ -176,18 +179,21 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
     if result.guarantee is None:
         return ["None: do not use this controller."]
     band = "from {} to {} rad/s".format(*map(number, result.band))
-    if result.envelope:
-        notes = [f"The bound on S holds at every frequency {band}; nothing is promised outside."]
-        notes += [_grounds(problem, case, result.envelope) for case in problem.plants]
+    if result.prior:
+        notes = [f"The bounds hold at every frequency {band}; nothing is promised outside."]
+        notes += [grounds(problem, case, result.prior) for case in problem.plants]
     elif result.guarantee == Guarantee.ALL_FREQUENCIES:
         notes = ["The bounds hold at every frequency of the true response."]
     else:
         notes = [f"The bounds hold at the samples {band}. Nothing is promised between or beyond."]
-    notes = [*(notes if problem.bounds else []), *map(_stability, problem.plants)]
+    notes = [
+        *(notes if problem.bounds else []),
+        *(_stability(case, bool(result.damping)) for case in problem.plants),
+    ]
     if any(case.is_uncertain for case in problem.plants):
         notes.append(
-            "At the samples, the bounds and stability allow for the uncertainty radius. The peaks "
-            "and margins are the worst within it."
+            f"At {'and between ' * bool(result.prior)}the samples, the bounds and stability allow "
+            "for the uncertainty radius. The peaks and margins are the worst within it."
         )
     if any(_is_enclosed(case) for case in problem.plants):
         notes.append(
@@ -215,27 +221,13 @@ def _is_enclosed(case: Case) -> bool:
     return len(places) > 1
 
 
-def _grounds(problem: LoopshapeProblem, case: Case, envelope: Envelope) -> str:
-    if case.is_rational:
-        return "This is confirmed on the model's true response, so it does not rest on M and beta."
-    loop = "s L" if problem.integrators(case) else "L"
-    assumption = (
-        f"This assumes that the impulse response of {loop} stays "
-        f"within {number(envelope.M)} * {number(envelope.beta)}^-t for all t > 0. That was "
-        "imposed only on the inverse DFT of the samples, and only while the envelope is above "
-        f"{ENVELOPE_FLOOR:g} M."
-    )
-    if case.table:
-        return f"{assumption} Samples cannot show a resonance that lies wholly between two."
-    return f"{assumption} A search of the model's true response found no violation."
-
-
-def _stability(case: Case) -> str:
+def _stability(case: Case, is_damped: bool) -> str:
     if plant := case.table:
+        between = "it meets the prior" if is_damped else "the samples show every resonance"
         return (
             "Stability follows from the encirclements of -1. It assumes that the plant has "
             f"{plant.unstable_poles} unstable pole(s) and {plant.integrators} integrator(s), that "
-            "the samples show every resonance, that the plant keeps to its asymptote below them, "
+            f"{between}, that the plant keeps to its asymptote below them, "
             "and that above them its gain goes on falling as over their last octave."
         )
     if not case.is_rational:

@@ -8,7 +8,14 @@ from robustctl.certify.margin.result import Audit
 from robustctl.lti.frequencies import Peak
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins
-from robustctl.methods.loopshape.problem import BOUND_LEVEL, Envelope, LoopshapeProblem, PlantPoint
+from robustctl.methods.loopshape.problem import (
+    BOUND_LEVEL,
+    Damping,
+    Envelope,
+    LoopshapeProblem,
+    PlantPoint,
+    Prior,
+)
 from robustctl.outcome import Record, Status
 
 
@@ -32,13 +39,25 @@ class Pid:
 class Conflict:
     """One term of a Farkas certificate: `multiplier` times row `index` of `constraint`.
 
-    A modulus |z| in the row is replaced by its lower bound Re(z exp(-j angle)).
+    A modulus |z| in the row is replaced by its lower bound Re(z exp(-j angle)). Any further moduli
+    have the `other_angles`.
     """
 
     constraint: str
     index: int
     angle: float
     multiplier: float
+    other_angles: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class CoarseStretch:
+    """From `low` to `high` rad/s a plant's samples are too sparse, and `frequencies` would do."""
+
+    plant: int
+    low: float
+    high: float
+    frequencies: RealArray
 
 
 @dataclass(frozen=True)
@@ -81,11 +100,23 @@ class LoopshapeResult:
     samples_needed: Record[int | None] = None
     interior: Record[tuple[PlantPoint, ...]] = ()
     witnesses: dict[str, WorstPoint] | None = None
+    damping: Damping | None = None
+    measure_next: Record[tuple[CoarseStretch, ...]] = ()
+
+    @property
+    def prior(self) -> Prior | None:
+        return self.damping or self.envelope
+
+    @property
+    def refutes_linearisation(self) -> bool:
+        """Whether `conflicts` are about the given desired loop, and in rows that are no caution."""
+        is_cautious = any("between samples" in term.constraint for term in self.conflicts)
+        return self.linearised_about is None and not is_cautious
 
 
 def misses_between_samples(result: LoopshapeResult) -> bool:
-    """Whether a model's true response refutes the claim that the envelope was to give."""
-    return bool(result.envelope and result.band_peak and result.band_peak.value > BOUND_LEVEL)
+    """Whether a model's true response refutes the claim that the prior was to give."""
+    return bool(result.prior and result.band_peak and result.band_peak.value > BOUND_LEVEL)
 
 
 def is_proven_over_ranges(result: LoopshapeResult) -> bool:
@@ -109,7 +140,7 @@ def earned_guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> Guar
 
 def guarantee_of_each(problem: LoopshapeProblem, result: LoopshapeResult) -> Guarantee:
     """What holds for each of the plants that were tried."""
-    if result.envelope:
+    if result.prior:
         return Guarantee.INTERGRID
     exact = all(case.is_rational and not case.is_uncertain for case in problem.plants)
     one_clock = all(b.model.dt == problem.basis.dt for b in problem.bounds)

@@ -1,9 +1,10 @@
 """A problem's responses at its frequencies, and the stability of its loops."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from robustctl.lti.interconnect import loop_is_stable
 from robustctl.lti.margins import closed_loop_gains
 from robustctl.lti.nyquist import MeasuredPlant, gain_above, nyquist_count
 from robustctl.lti.statespace import StateSpace
-from robustctl.methods.loopshape.problem import Case, GainBound, LoopshapeProblem
+from robustctl.methods.loopshape.problem import Case, Damping, GainBound, LoopshapeProblem
 from robustctl.uncertain.model import Model
 from robustctl.uncertain.single_loop import corner_roots, is_improper, response
 
@@ -43,6 +44,7 @@ class Sampled:
     omega_above: RealArray
     columns_above: ComplexArray
     desired_loop: Model | None
+    between: dict[Any, Any] = field(default_factory=dict)  # kept from one linearisation to the next
 
     def loop(self, x: RealArray | None) -> ComplexArray:
         """L for the parameters x, or for None the desired loop."""
@@ -56,6 +58,12 @@ class Sampled:
     @property
     def columns(self) -> ComplexArray:
         return self.basis * self.plant[:, None]
+
+    @property
+    def measurement_error(self) -> RealArray:
+        """The part of `radius` that a table states for itself."""
+        radius = self.case.table.samples.radius if self.case.table else None
+        return np.zeros(len(self.omega)) if radius is None else radius[-len(self.omega) :]
 
     @property
     def unseen(self) -> ComplexArray:
@@ -140,7 +148,12 @@ def sample(problem: LoopshapeProblem, added: Sequence[RealArray] = ()) -> list[S
 
 
 def sample_at_zero(problem: LoopshapeProblem, case: Case) -> bool:
-    """Frequency 0 is left out if the loop, the desired loop or a weight has a pole there."""
+    """Frequency 0 is left out if the loop, the desired loop or a weight has a pole there.
+
+    So it is under a prior on the damping, which lets a mode near 0 be as narrow as it likes.
+    """
+    if isinstance(problem.intergrid, Damping):
+        return False
     zero = np.zeros(1)
     values = [problem.basis.response(zero), *(weight(b, zero) for b in problem.written_bounds)]
     values += [response(model, zero) for model in (case.model, problem.desired_loop) if model]

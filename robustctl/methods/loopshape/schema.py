@@ -15,10 +15,12 @@ from robustctl.lti.margins import Margins
 from robustctl.lti.nyquist import MeasuredPlant, PoleCount
 from robustctl.methods.loopshape.problem import (
     Case,
+    Damping,
     Envelope,
     GainBound,
     LoopshapeProblem,
     ObjectiveName,
+    Prior,
     StatedDefaults,
 )
 from robustctl.methods.loopshape.sampling import require_roll_off
@@ -95,10 +97,18 @@ class MarginsSpec(Spec):
 
 
 class IntergridSpec(Spec):
-    M: Positive
-    beta: Positive
+    M: Positive | None = None
+    beta: Positive | None = None
+    damping: Annotated[float, Field(gt=0, le=1), measured(Dimension.FRACTION)] | None = None
+    lowest_mode: Frequency | None = None
 
-    def build(self) -> Envelope:
+    def build(self) -> Prior:
+        if self.damping and not (self.M or self.beta):
+            return Damping(self.damping, self.lowest_mode)
+        if self.lowest_mode and not self.damping:
+            raise ProblemError("this belongs with `damping`", "intergrid", "lowest_mode")
+        if self.damping or not (self.M and self.beta):
+            raise ProblemError("give either `damping`, or both `M` and `beta`", "intergrid")
         if self.beta <= 1:
             raise ProblemError("M beta^-t decays only if beta is above 1", "intergrid", "beta")
         return Envelope(self.M, self.beta)

@@ -13,21 +13,24 @@ from robustctl.lti.interconnect import high_frequency_warning
 from robustctl.lti.margins import Margins, shortfalls
 from robustctl.lti.nyquist import MeasuredPlant, nyquist_count, unsettled_start
 from robustctl.lti.statespace import StateSpace
-from robustctl.methods.loopshape.constraints import (
+from robustctl.methods.loopshape.damping import contradiction
+from robustctl.methods.loopshape.design import LoopDesign, design_loop
+from robustctl.methods.loopshape.envelope import (
     fitted_envelope,
     largest_delta,
 )
-from robustctl.methods.loopshape.design import LoopDesign, design_loop
 from robustctl.methods.loopshape.figures import with_figures
 from robustctl.methods.loopshape.generation import LeastSquares, minimise
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
     Case,
+    Damping,
     Envelope,
     LoopshapeProblem,
     PlantPoint,
 )
 from robustctl.methods.loopshape.ranges import over_ranges
+from robustctl.methods.loopshape.refinement import coarse_stretches, coarse_warning
 from robustctl.methods.loopshape.result import (
     Guarantee,
     LoopshapeResult,
@@ -63,17 +66,30 @@ def solve(problem: LoopshapeProblem, effort: Effort) -> Outcome[LoopshapeResult]
         message = f"As S + T = 1, no controller can meet both bounds at {frequency:.6g} rad/s."
         band = _common_band(sample(problem))
         return Outcome(Status.FAILED, message, LoopshapeResult(band), warnings)
-    envelope = problem.intergrid if isinstance(problem.intergrid, Envelope) else None
-    found = design_loop(problem, envelope, effort)
-    if problem.intergrid == "auto" and (x := found.feasible_parameters) is not None:
-        envelope = fitted_envelope(problem, sample(problem), x)
-        found = design_loop(problem, envelope, effort)
+    prior = None if isinstance(problem.intergrid, str) else problem.intergrid
+    damping = prior if isinstance(prior, Damping) else None
+    if damping and (cause := contradiction(sample(problem), damping)):
+        result = LoopshapeResult(_common_band(sample(problem)), damping=damping)
+        return Outcome(Status.INCONCLUSIVE, cause, result, warnings)
+    # On the paper's even grid the advice is a number of samples, and needs no design at them alone.
+    is_even = problem.has_paper_form and problem.has_inverse_transform
+    found = design_loop(problem, prior if is_even else None, effort)
+    x = found.feasible_parameters
+    if problem.intergrid == "auto" and x is not None:
+        prior = fitted_envelope(problem, sample(problem), x)
+    coarse = coarse_stretches(problem, prior, x) if prior and x is not None and not is_even else ()
+    warnings += coarse_warning(problem, coarse)
+    if prior is not found.prior:
+        found = design_loop(problem, prior, effort)
+    envelope = prior if isinstance(prior, Envelope) else None
     found, families = over_ranges(found)
     problem = found.problem
     result = LoopshapeResult(
         _common_band(found.data),
-        largest_delta(envelope, found.data),
+        largest_delta(envelope, found.data, problem.basis.dt),
         envelope=envelope,
+        damping=damping,
+        measure_next=coarse,
         added=found.added,
         interior=tuple(case.point for case in problem.interior),
     )
@@ -85,7 +101,9 @@ def solve(problem: LoopshapeProblem, effort: Effort) -> Outcome[LoopshapeResult]
             result,
             conflicts=found.solution.conflicts,
             linearised_about=found.about,
-            samples_needed=_samples_needed(found, found.solution.x) if envelope else None,
+            samples_needed=_samples_needed(found, found.solution.x)
+            if envelope and is_even
+            else None,
         )
         return Outcome(*infeasible(result), result, warnings)
     result = with_figures(problem, found.data, found.solution.x, result)
@@ -144,10 +162,8 @@ def conflicting_frequency(problem: LoopshapeProblem) -> float | None:
 
 def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
     names = ", ".join(dict.fromkeys(term.constraint for term in result.conflicts))
-    if result.linearised_about is None:
-        status, about = Status.FAILED, "this desired_loop"
-    else:
-        status, about = Status.INCONCLUSIVE, "the best design found"
+    status = Status.FAILED if result.refutes_linearisation else Status.INCONCLUSIVE
+    about = "this desired_loop" if result.linearised_about is None else "the best design found"
     message = (
         f"The constraints are infeasible ({names}). This rules out only the linearisation about "
         f"{about}, with this structure; another may succeed."
@@ -157,6 +173,8 @@ def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
             f" The allowance between samples, delta = {result.delta:.3g}, is to blame: "
             f"about {result.samples_needed} samples would do."
         )
+    elif result.measure_next:
+        message += " A design exists at the samples alone, so measure more finely."
     return status, message
 
 
@@ -212,10 +230,15 @@ def rejection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Statu
             "bound. Allow more time, or ease the demands."
         )
     if result.band_peak and misses_between_samples(result):
+        cause = (
+            "the model bends more than the prior allows. Use more samples there."
+            if result.damping
+            else "the true impulse response leaves the envelope. Use a beta nearer 1, and more "
+            "samples."
+        )
         return Status.FAILED, (
-            f"Between the samples |W S| reaches {result.band_peak.value:.6g} at "
-            f"{result.band_peak.frequency:.6g} rad/s: the true impulse response leaves the "
-            "envelope. Use a beta nearer 1, and more samples."
+            f"Between the samples a weighted function reaches {result.band_peak.value:.6g} at "
+            f"{result.band_peak.frequency:.6g} rad/s: {cause}"
         )
     if missed := shortfalls(result.margins or Margins(), problem.margins):
         message = f"The design misses margins.{missed[0]} off its grid; widen that."
@@ -252,8 +275,8 @@ def _unstable_inside(problem: LoopshapeProblem, result: LoopshapeResult) -> str 
 
 
 def _share_inside(problem: LoopshapeProblem, result: LoopshapeResult) -> float | None:
-    """By how much a bound is exceeded, unless an envelope is to blame."""
-    if result.envelope or not result.model_peak:
+    """By how much a bound is exceeded, unless a prior is to blame."""
+    if result.prior or not result.model_peak:
         return None
     sampled = max((result.weighted_peaks or {})[bound.name] for bound in problem.bounds)
     exceeded = sampled > BOUND_LEVEL or result.model_peak.value > UNSETTLED
@@ -269,6 +292,10 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
     }.get(result.guarantee or Guarantee.SAMPLES, f"at the samples {band}")
     if result.envelope and measured:
         where += ", if its impulse response keeps within the envelope"
+    if result.damping and measured:
+        where += (
+            f", if the plant's modes are separate and damped by at least {result.damping.ratio:g}"
+        )
     message = "The loop is stable" + (" by the Nyquist count on the samples" if measured else "")
     if problem.has_interior:
         message += _ranges_verdict(problem, result, band)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from robustctl.methods.loopshape.check import check
-from robustctl.methods.loopshape.constraints import impulse_response, interval_peaks
+from robustctl.methods.loopshape.envelope import impulse_response, interval_peaks
 from robustctl.methods.loopshape.problem import GainBound
 from robustctl.methods.loopshape.schema import Schema
 from robustctl.methods.loopshape.solve import solve as design
@@ -169,13 +169,12 @@ def test_check_catches_changed_results():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("weights.T=1", "on S alone"),
         ("structure={type: fir, order: 2}", "sample time"),
         ("structure={type: pi, filter: 1}", "does not apply"),
         ("structure.basis=[1, 2]", "independent"),
         ("structure.basis=[s]", "improper"),
         ("plant=1/(s-1)", "envelope"),
-        ("frequencies.from=1", "evenly spaced"),
+        ("intergrid.damping=0.1", "either"),
     ],
 )
 def test_refusals(change, words):
