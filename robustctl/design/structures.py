@@ -15,6 +15,7 @@ from robustctl.lti.reduction import split_marginal
 from robustctl.lti.statespace import StateSpace
 
 MODAL_CONDITION = 1e5
+_MOST_INVERTED = 16  # states
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +54,22 @@ class FreeMatrices:
     def at(self, points: ComplexArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """K at each point, and the L and R for which a change dM in the matrix adds L dM R."""
         K, count = self.system, len(points)
-        inverse = np.linalg.inv(points[:, None, None] * np.eye(self.order) - K.A)
-        states = inverse @ K.B
-        L = np.concatenate([K.C @ inverse, np.tile(np.eye(K.outputs), (count, 1, 1))], axis=2)
+        outputs, states = _resolvent_sides(K, points)
+        L = np.concatenate([outputs, np.tile(np.eye(K.outputs), (count, 1, 1))], axis=2)
         R = np.concatenate([states, np.tile(np.eye(K.inputs), (count, 1, 1))], axis=1)
         return K.C @ states + K.D, L, R
+
+
+def _resolvent_sides(K: StateSpace, points: ComplexArray) -> tuple[np.ndarray, np.ndarray]:
+    """C (xI - A)^-1 and (xI - A)^-1 B, by modes where an inverse at each point would be slow."""
+    if K.order > _MOST_INVERTED:
+        centre = float(K.dt is not None)
+        values, V = np.linalg.eig(K.A - centre * np.eye(K.order))
+        if np.linalg.cond(V) < MODAL_CONDITION:
+            W, gaps = np.linalg.inv(V), points[:, None] - centre - values
+            return (K.C @ V / gaps[:, None]) @ W, V @ (W @ K.B / gaps[:, :, None])
+    inverse = np.linalg.inv(points[:, None, None] * np.eye(K.order) - K.A)
+    return K.C @ inverse, inverse @ K.B
 
 
 def modal_form(K: StateSpace) -> StateSpace | None:
