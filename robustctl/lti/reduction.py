@@ -130,7 +130,10 @@ def split_marginal(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     )
     rest = joined([unstable, stable.dynamics])
     exact = np.zeros_like(marginal.A) if system.dt is None else np.eye(len(marginal.A))
-    if np.abs(marginal.A - exact).max(initial=0.0) <= MARGINAL * reach / DOUBLE_POLE_SCATTER:
+    offset, rounding = marginal.A - exact, MARGINAL * reach / DOUBLE_POLE_SCATTER
+    # In badly scaled states the coupling of a double integrator is tiny too, but C and B show it.
+    coupled, direct = (np.abs(marginal.C @ M).max() for M in (offset @ marginal.B, marginal.B))
+    if np.abs(offset).max(initial=0.0) <= rounding and coupled <= rounding * direct:
         marginal = replace(marginal, A=exact)
     return kept.with_dynamics(marginal), stable.with_dynamics(rest)
 

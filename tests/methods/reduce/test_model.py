@@ -7,6 +7,8 @@ import pytest
 from scipy.io import loadmat
 
 import robustctl
+from robustctl.lti.reduction import split_marginal
+from robustctl.lti.statespace import StateSpace
 from tests.reference_data import reference_path
 from tests.running import PROBLEMS, csv_rows, invoke, problem_of, refusal, saved, solve, solved
 from tests.soak import reduced_models
@@ -187,3 +189,23 @@ def test_the_published_hankel_values(name):
     path = reference_path(f"reduction/{name}.mat")
     result, data = solved("reduce", {"model": {"file": str(path)}, "order": 20}), loadmat(path)
     assert result["hankel_singular_values"][:40] == pytest.approx(data["hsv"].ravel()[:40])
+
+
+def test_a_rigid_body_in_badly_scaled_states_stays_a_double_integrator():
+    G = StateSpace(
+        np.array([[0, 1e-14], [0, 0]]),
+        np.array([[0], [1e7]]),
+        np.array([[1e7, 0]]),
+        np.zeros((1, 1)),
+    )
+    assert split_marginal(G)[0].response(2.0).item() == pytest.approx(-1 / 4)
+
+
+@pytest.mark.slow
+def test_a_free_chain_of_masses_keeps_its_rigid_body():
+    n = 100
+    K = 1e4 * (np.diag([1, *[2] * (n - 2), 1]) - np.eye(n, k=1) - np.eye(n, k=-1))
+    A, unit = np.block([[0 * K, np.eye(n)], [-K, -1e-3 * K]]), np.eye(2 * n)
+    model = {"A": A.tolist(), "B": unit[:, [n]].tolist(), "C": unit[[n - 1]].tolist()}
+    result = solved("reduce", {"model": model, "order": 12})
+    assert system(result)(0.01j) == pytest.approx(-1 / (n * 0.01**2), rel=1e-3)

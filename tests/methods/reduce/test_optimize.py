@@ -185,3 +185,15 @@ def test_above_32_states_the_optimiser_beats_every_classical_reduction():
     assert 32 < result["order"] < searched["order"]
     K = control.ss(*(result["controller"][key] for key in "ABCD"))
     assert control.linfnorm(K0 - K)[0] <= result["mu"]["upper"] <= MATCH
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_large_controllers_response_and_derivative(dt):
+    rng, n, x = np.random.default_rng(0), 20, 0.3 + 2j
+    matrix = rng.normal(size=(n + 2, n + 3))
+    form = FreeMatrices(matrix, np.ones(matrix.shape, dtype=bool), n, 0, dt)
+    K, inverse = form.system, np.linalg.inv(x * np.eye(n) - matrix[:n, :n])
+    (response,), (L,), (R,) = form.at(np.array([x]))
+    assert response == pytest.approx(K.C @ inverse @ K.B + K.D)
+    assert L[:, :n] == pytest.approx(K.C @ inverse)
+    assert R[:n] == pytest.approx(inverse @ K.B)
