@@ -99,6 +99,7 @@ def test_samples_that_contradict_the_prior(points):
     assert "a mode near 5.7" in document["message"]
 
 
+@pytest.mark.slow
 def test_a_lowest_mode_makes_an_even_sweep_usable_and_is_held_to_the_data():
     plant = replace(HIDDEN, omega=np.linspace(0, 30, 601), modes=((0.04, 5.72, 0.02),))
     problem = MATCH | {"plant": plant.table(), "intergrid": {"damping": 0.02}}
@@ -136,11 +137,11 @@ def test_delta_is_that_of_the_envelope_itself(dt):
     ("limits", "dt", "prior"),
     [
         ({"T": 1.15}, None, {"M": 1, "beta": 1.5}),
-        ({"KS": 1.2}, 0.1, "auto"),
+        pytest.param({"KS": 1.2}, 0.1, "auto", marks=pytest.mark.slow),
         pytest.param({"GS": 0.8}, 0.1, {"M": 1, "beta": 1.5}, marks=pytest.mark.slow),
         pytest.param({"T": 1.15}, 0.1, {"damping": 0.1}, marks=pytest.mark.slow),
         pytest.param({"KS": 1.2}, None, {"damping": 0.1}, marks=pytest.mark.slow),
-        ({"GS": 0.8}, None, {"damping": 0.1}),
+        pytest.param({"GS": 0.8}, None, {"damping": 0.1}, marks=pytest.mark.slow),
     ],
 )
 def test_each_function_is_held_to_its_limit_within_a_radius(limits, dt, prior):
