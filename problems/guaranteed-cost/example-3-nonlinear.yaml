@@ -1,5 +1,5 @@
 # Lee, Koo and Edgar, Example 3, with the nonlinear law of equation (23).
-# Try --set bound=general for that of (24), and --plot for the regions.
+# `linear` adds the law of (6) for |x1| <= 1. Figure 1 is --set bound=general --plot.
 method: guaranteed-cost
 title: Van der Pol oscillator
 parameters:
@@ -11,3 +11,4 @@ plant:
 cost: {state: x1^2, R: 1}
 delta: 0.5
 degree: 6
+linear: {region: {x1: 1}, bound: kosmidou-bertrand, delta: 0.6}

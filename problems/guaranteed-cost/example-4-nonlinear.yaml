@@ -1,4 +1,5 @@
 # Lee, Koo and Edgar, Example 4. The uncertainty is unmatched, so equation (24) is used.
+# `linear` adds the law of (6) for |x1| <= 1, and --plot draws Figure 2.
 method: guaranteed-cost
 title: Glad's system
 parameters:
@@ -10,3 +11,4 @@ plant:
 cost: {state: x1^2, R: 1}
 delta: 2
 degree: 4
+linear: {region: {x1: 1}, bound: kosmidou-bertrand, delta: 1}

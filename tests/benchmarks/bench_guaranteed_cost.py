@@ -46,11 +46,10 @@ def chain(n, degree):
     x = [f"x{k}" for k in range(n)]
     rates = [f"-{a} + {b} + q*{a}*{b}" for a, b in pairwise(x)] + [f"x0^2 - {x[-1]} + u"]
     keys = {"parameters": {"q": {"range": [-1, 1]}}, "degree": degree}
-    problem = HamiltonJacobi(
-        problem_of(
-            "guaranteed-cost", keys | {"plant": {"states": x, "inputs": ["u"], "dynamics": rates}}
-        )
+    plant = problem_of(
+        "guaranteed-cost", keys | {"plant": {"states": x, "inputs": ["u"], "dynamics": rates}}
     )
+    problem = HamiltonJacobi(plant, plant.cost.offset)
     P = solve_equation(problem.quadratic(Bound.GENERAL, 1.0), Effort())
     return P, problem.value_function(Bound.GENERAL, 1.0, P)
 

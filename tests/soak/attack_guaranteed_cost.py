@@ -144,7 +144,7 @@ def _attack_gain(rng, result, matrices, dt, ranges):
 
 
 def nonlinear(rng):
-    n, count = rng.choice([1, 2, 2, 2, 3, 4]), rng.choice([0, 1, 1, 2])
+    n, count = rng.choice([1, 2, 2, 2, 2, 3, 3, 4, 5]), rng.choice([0, 1, 1, 2])
     m, ranges = rng.choice([1, 1, min(n, 2)]), _ranges(rng, count)
     states, inputs = [f"x{i}" for i in range(n)], [f"u{j}" for j in range(m)]
     units = 10 ** (rng.choice([0, 0, 3]) * rng.uniform(-1, 1, n))
@@ -161,6 +161,9 @@ def nonlinear(rng):
         rows[-1 - j].append(f"(1 + {term(['0', '0', '{a}/4'])})*{u}")
     for k in range(count):
         rows[rng.choice([-1, rng.integers(n)])].append(f"q{k}*{term([*shapes, '{a}/3', '{a}/3'])}")
+    if rational := count and rng.random() < 0.4:  # a mass, or a gain, perhaps within a function
+        mass = rng.choice(["/(2 + sin(q0))", "/(1 + q0^2/4)", "*(1 + q0/8)", "/(6 + q0 + {a}^2)"])
+        rows[-1] = [f"({' + '.join(rows[-1])}){mass.format(a=x[0])}", term(["0", "sin(q0*{a})/9"])]
     rates = [
         f"{unit!r}*({' + '.join(row)})" for unit, row in zip(units.tolist(), rows, strict=True)
     ]
@@ -171,13 +174,37 @@ def nonlinear(rng):
         "plant": {"states": states, "inputs": inputs, "dynamics": rates},
         "cost": {"state": cost, "R": price},
         "degree": int(rng.integers(2, 7 if n < 3 else 5)),
-        "bound": str(rng.choice(["best", "best", "general"])),
+        "bound": str(rng.choice(["best", "best", "lmi" if rational else "general"])),
     } | ({"delta": rng.uniform(0.1, 0.9)} if rng.random() < 0.3 else {})
+    if rng.random() < 0.25:
+        keys["cost"]["N"] = np.outer(
+            np.arange(n) == 0, price * rng.uniform(-0.6, 0.6, m) / units[0]
+        ).tolist()
+    if n < 4 and rng.random() < 0.3:
+        keys["linear"] = {"region": dict(zip(states, (0.4 * units).tolist(), strict=True))}
     document = solve(METHOD, keys)
-    if document["status"] == "ok":
-        for name, gain in (("attraction", 1), ("half_gain", 0.5), ("cost_region", 1)):
-            if document["result"][name]["level"] > 0:
-                _attack_region(rng, keys, ranges, document["result"], name, gain)
+    result = document["result"]
+    if document["status"] != "ok":
+        return document
+    shares = {
+        "attraction": 0,
+        "half_gain": 0,
+        "cost_region": 1 - 1e-5,
+        "relaxed_cost_region": 1 / 1.1,
+    }
+    for name, share in shares.items():
+        _attack_region(rng, keys, ranges, result, name, share)
+    if law := result["linear"]:
+        law = law | {
+            "value_function": {f"x{i}*x{j}": v for (i, j), v in np.ndenumerate(law["P"])},
+            "control_law": {
+                u: dict(zip(states, -np.array(row), strict=True))
+                for u, row in zip(inputs, law["gain"], strict=True)
+            },
+        }
+        quadratic = keys | {"cost": keys["cost"] | {"state": cost.replace("+ 1*", "+ 0*")}}
+        for name in ("attraction", "half_gain", "cost_region"):
+            _attack_region(rng, quadratic, ranges, law, name, shares[name])
     return document
 
 
@@ -189,10 +216,12 @@ def _sum(terms, values):
     return sum(coefficient * _value(name, values) for name, coefficient in terms.items())
 
 
-def _attack_region(rng, keys, ranges, result, name, gain):
+def _attack_region(rng, keys, ranges, result, name, share):
     """phi must fall at points of the set; its rate comes from a complex step."""
     states, phi, level = keys["plant"]["states"], result["value_function"], result[name]["level"]
-    rays = rng.normal(size=(len(states), 300))
+    if not level:
+        return
+    rays, gain = rng.normal(size=(len(states), 300)), 0.5 if name == "half_gain" else 1
     rays = np.linalg.solve(np.linalg.cholesky(result["P"]).T, rays / np.linalg.norm(rays, axis=0))
     x = rays[:, :, None] * np.geomspace(1e-3 * min(level**0.5, 1), 10 * level**0.5, 150)
     x = x[:, np.logical_and.accumulate(_sum(phi, dict(zip(states, x, strict=True))) <= level, 1)]
@@ -201,9 +230,10 @@ def _attack_region(rng, keys, ranges, result, name, gain):
     running = _value(keys["cost"]["state"], values) + keys["cost"]["R"] * sum(
         v**2 for v in u.values()
     )
-    for corner in product(*ranges):
+    if "N" in keys["cost"]:
+        running = running + 2 * np.einsum("ik,ij,jk->k", x, keys["cost"]["N"], [*u.values()])
+    for corner in (*product(*ranges), rng.uniform(*ranges.T)):
         given = values | u | {f"q{k}": value for k, value in enumerate(corner)}
         moved = x + 1e-60j * np.array([_value(rate, given) for rate in keys["plant"]["dynamics"]])
         change = _sum(phi, dict(zip(states, moved, strict=True))).imag * 1e60
-        owed = (1 - 1e-5) * running if name == "cost_region" else 0
-        assert (change + owed < 0).all(), f"{name} {result[name]} is false at {corner}"
+        assert (change + share * running < 0).all(), f"{name} {result[name]} is false at {corner}"

@@ -2,13 +2,18 @@
 
 from functools import partial
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import NonlinearLoop, edge, simulate
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
-from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
+from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, LevelSet
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
+
+RELAXED = "#CC79A7"
+EDGE_POINTS = 720
+FAR_BEYOND = 100  # times a proven level, from which a sampled set would dwarf the proven one
 
 
 def plots(
@@ -19,7 +24,10 @@ def plots(
         and len(problem.states) > 1
         and simulate(problem, result)
     ):
-        return [Plot("regions", partial(_regions, problem, result), (7.5, 6))]
+        drawn = {"regions": _regions} | ({"laws": _laws} if result.linear else {})
+        return [
+            Plot(name, partial(draw, problem, result), (7.5, 7)) for name, draw in drawn.items()
+        ]
     return [Plot("path", partial(_path, result), (7.5, 6))] if result.path else []
 
 
@@ -34,22 +42,58 @@ def _path(result: GuaranteedCostResult, figure: Figure) -> None:
 def _regions(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Figure) -> None:
     axes = figure.subplots()
     loop = NonlinearLoop(problem, result.value_function or {}, result.control_law or {})
-    for label, region, colour in (
-        ("attraction", result.attraction, SAFE),
-        ("at half gain", result.half_gain, SECOND),
-        ("cost bound", result.cost_region, LIMIT),
-    ):
-        if region and region.level > 0:
-            text = f"{label} ({'proven' if region.proven else 'sampled'})"
-            outline = edge(loop, region.level, 240)[:2]
-            axes.fill(*outline, fill=False, color=colour, linewidth=2, label=text)
+    _outline(axes, loop, result.attraction, "attraction", SAFE)
+    _outline(axes, loop, result.half_gain, "at half gain", SECOND)
+    _outline(axes, loop, result.cost_region, "cost at most phi", LIMIT)
+    if result.cost_factor:
+        label = f"cost at most {result.cost_factor:g} phi"
+        _outline(axes, loop, result.relaxed_cost_region, label, RELAXED)
     axes.margins(0.15)
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-    axes.set(xlabel=problem.states[0], ylabel=problem.states[1])
     for index, run in enumerate(simulate(problem, result)):
         colour, line = (MAIN, "-") if run.law == "series" else (MUTED, ":")
-        legend = f"{run.law} law" if index < 2 else None
+        legend = ("the law" if run.law == "series" else "its linear part") if index < 2 else None
         axes.plot(*run.states[:2], line, color=colour, linewidth=1, label=legend)
+    _label(problem, figure, axes, "; trajectories projected")
+
+
+def _laws(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Figure) -> None:
+    """The three regions of the paper's Figures 1 and 2."""
+    assert problem.linear
+    assert result.linear
+    axes, law = figure.subplots(), result.linear
+    linear = NonlinearLoop.linear(problem, law.P, law.gain)
+    series = NonlinearLoop(problem, result.value_function or {}, result.control_law or {})
+    _outline(axes, linear, law.half_gain, "linear law at half gain", SECOND)
+    _outline(axes, linear, law.attraction, "linear law", MAIN)
+    _outline(axes, series, result.attraction, "series law", SAFE)
+    for x, line in zip(problem.states, (axes.axvline, axes.axhline), strict=False):
+        for sign in (1, -1) if x in problem.linear.region else ():
+            limit = problem.linear.region[x]
+            line(sign * limit, color=MUTED, linewidth=1, label=f"|{x}| = {limit:g}" * (sign > 0))
+    _label(problem, figure, axes, "")
+
+
+def _outline(
+    axes: Axes, loop: NonlinearLoop, region: LevelSet | None, label: str, colour: str
+) -> None:
+    """A proven set has a solid edge, and a sampled one a dashed edge."""
+    if not (region and region.level > 0):
+        return
+    for level, proven in ((region.level, region.proven), (region.sampled, False)):
+        if level and level <= FAR_BEYOND * region.level:
+            axes.fill(
+                *edge(loop, level, EDGE_POINTS)[:2],
+                fill=False,
+                color=colour,
+                linewidth=2 if proven else 1.2,
+                linestyle="-" if proven else "--",
+                label=f"{label} ({'proven' if proven else 'sampled'})",
+            )
+
+
+def _label(problem: NonlinearProblem, figure: Figure, axes: Axes, remark: str) -> None:
+    axes.set(xlabel=problem.states[0], ylabel=problem.states[1])
     if len(problem.states) > 2:
-        axes.set_title("sets cut where the other states are zero; trajectories projected")
-    figure.legend(loc="outside lower center", ncols=3)
+        axes.set_title(f"sets cut where the other states are zero{remark}")
+    figure.legend(loc="outside lower center", ncols=2)

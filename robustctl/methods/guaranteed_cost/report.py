@@ -1,106 +1,32 @@
 """The report and tables of a guaranteed-cost design."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from robustctl.linalg.stability import poles
-from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import simulate
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
-from robustctl.methods.guaranteed_cost.nonlinear.referee import WrittenFeedback
+from robustctl.methods.guaranteed_cost.nonlinear.report import describe_nonlinear, simulation_tables
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem, is_proven
-from robustctl.methods.guaranteed_cost.result import Existence, GuaranteedCostResult, LevelSet
+from robustctl.methods.guaranteed_cost.result import Existence, GuaranteedCostResult
 from robustctl.report import formats
-from robustctl.report.content import ColumnValues, Section, Table
-from robustctl.report.controllers import controller_section, digits_needed, gain_lines, rounded
+from robustctl.report.content import Section, Table
+from robustctl.report.controllers import controller_section, digits_needed, gain_lines
 from robustctl.report.formats import (
-    DIGITS,
     assignments,
     at_least,
     at_most,
-    linear_combination,
     number,
 )
 
-_MOST_TERMS_SHOWN = 24
 _NO_GUARANTEE = Section("Guarantee", notes=["None: there is no controller to use."])
-
-
-def describe_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Section]:
-    if not (result.attraction and result.attraction.level > 0):
-        return [_NO_GUARANTEE]
-    write = _written if _survives_rounding(problem, result, result.attraction) else _in_full
-    laws = [(f"{name} =", write(terms)) for name, terms in (result.control_law or {}).items()]
-    value = [
-        ("phi =", _written(result.value_function or {})),
-        ("bound", f"{result.bound}, delta = {number(result.delta or 0)}"),
-    ]
-    regions = [
-        ("attracted to the origin", _level(result.attraction)),
-        ("the same at half the gain", _level(result.half_gain)),
-        ("cost at most phi(x0)", _level(result.cost_region)),
-    ]
-    notes = [
-        "Each set is the part round the origin, and holds for the truncated law above with the "
-        "parameters anywhere in range, moving at any rate. A sampled set is an estimate, not a "
-        "guarantee.",
-        "Use `control_law` from the JSON result: the digits above are rounded, and `gain` and "
-        "`controller` are only the law's linear part, to which these sets do not apply.",
-    ]
-    return [
-        Section("Controller", figures=laws),
-        Section("Value function", figures=value),
-        Section("Guarantee", figures=regions, notes=notes),
-    ]
-
-
-def _survives_rounding(
-    problem: NonlinearProblem, result: GuaranteedCostResult, region: LevelSet
-) -> bool:
-    law = {
-        name: {term: rounded(value, DIGITS) for term, value in terms.items()}
-        for name, terms in (result.control_law or {}).items()
-    }
-    printed = WrittenFeedback(problem, result.value_function or {}, law, np.asarray(result.P))
-    with np.errstate(all="ignore"):
-        return printed.region_fault(region.level, 1.0, 0.0) is None
-
-
-def _in_full(terms: Mapping[str, float]) -> str:
-    return " + ".join(f"{value!r} {name}" for name, value in terms.items()).replace("+ -", "- ")
-
-
-def _written(terms: Mapping[str, float]) -> str:
-    shown = linear_combination([(v, name) for name, v in terms.items()][:_MOST_TERMS_SHOWN])
-    return shown + (" + ... (see the JSON result)" if len(terms) > _MOST_TERMS_SHOWN else "")
-
-
-def _level(region: LevelSet | None) -> str:
-    if not (region and region.level > 0):
-        return "no set found"
-    return f"phi <= {at_least(region.level)} ({'proven' if region.proven else 'only sampled'})"
-
-
-def simulation_tables(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Table]:
-    runs = simulate(problem, result)
-    columns: dict[str, ColumnValues] = {
-        f"{x}(0)": [run.states[i, 0] for run in runs] for i, x in enumerate(problem.states)
-    }
-    columns |= {
-        "parameters": [assignments(run.parameters) for run in runs],
-        "law": [run.law for run in runs],
-        "cost": [run.cost for run in runs],
-        "phi": [run.bound for run in runs],
-    }
-    return [Table("simulation", columns)] if runs else []
 
 
 def describe(
     problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult
 ) -> list[Section]:
     if isinstance(problem, NonlinearProblem):
-        return describe_nonlinear(problem, result)
+        return describe_nonlinear(problem, result) or [_NO_GUARANTEE]
     if result.controller is None or result.P is None:
         return [_NO_GUARANTEE]
     figures = [("bound", str(result.bound)), ("cost, tr P", at_most(float(np.trace(result.P))))]

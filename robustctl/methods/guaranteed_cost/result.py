@@ -76,10 +76,30 @@ class Existence:
 
 @dataclass(frozen=True)
 class LevelSet:
-    """The part round the origin of the set where the value function is at most `level`."""
+    """The part round the origin of the set where the value function is at most `level`.
+
+    `sampled` is a larger level that sampling suggests, beside a proven one.
+    """
 
     level: float
     proven: bool
+    sampled: Record[float | None] = None
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLaw:
+    """u = -gain x for a nonlinear plant, with level sets of x'Px.
+
+    In the problem's region dx/dt = A x + B u, for an [A B] between `lower` and `upper`.
+    """
+
+    P: RealArray
+    gain: RealArray
+    lower: RealArray
+    upper: RealArray
+    cost_region: LevelSet
+    half_gain: LevelSet
+    attraction: LevelSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +130,9 @@ class GuaranteedCostResult:
     attraction: LevelSet | None = None
     half_gain: LevelSet | None = None
     cost_region: LevelSet | None = None
+    cost_factor: float | None = None
+    relaxed_cost_region: LevelSet | None = None
+    linear: LinearLaw | None = None
     coordinates: dict[str, Interval] | None = None
 
     def given(self) -> set[str]:
@@ -123,4 +146,5 @@ class GuaranteedCostResult:
 
 
 NONLINEAR_FIELDS = {"value_function", "control_law", "attraction", "half_gain", "cost_region"}
+NONLINEAR_FIELDS |= {"cost_factor", "relaxed_cost_region", "linear"}
 SHARED_FIELDS = {"bound", "P", "gain", "cost", "delta", "controller"}

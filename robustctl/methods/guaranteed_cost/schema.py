@@ -6,9 +6,14 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from robustctl.algebra.arrays import RealArray
 from robustctl.algebra.expression import Call, Expression, children, names
 from robustctl.errors import Faults, Key, ProblemError, under
-from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
+from robustctl.methods.guaranteed_cost.nonlinear.problem import (
+    DEFAULT_COST_FACTOR,
+    LinearRequest,
+    NonlinearProblem,
+)
 from robustctl.methods.guaranteed_cost.problem import (
     Bound,
     Cost,
@@ -18,7 +23,7 @@ from robustctl.methods.guaranteed_cost.problem import (
 from robustctl.reader.matrices import CostSpec, Matrix, constant_matrix, square_matrix
 from robustctl.reader.models import ModelSpec
 from robustctl.reader.problem import ProblemSpec
-from robustctl.reader.schema import Entry, Keyword, Positive, measured
+from robustctl.reader.schema import Entry, Keyword, Positive, Spec, measured
 from robustctl.reader.scope import Scope, require_free_name
 from robustctl.uncertain.enclosing_polytope import polytope
 from robustctl.uncertain.model import DescriptorForm, Interval, Model, StateForm
@@ -46,8 +51,8 @@ class StateCostSpec(CostSpec):
     state: Entry | None = None
     N: Matrix | None = None
 
-    def with_cross_term(self, scope: Scope, states: int, inputs: int) -> Cost:
-        cost, N = self.build(scope, states, inputs), np.zeros((states, inputs))
+    def cross_term(self, scope: Scope, states: int, inputs: int) -> RealArray:
+        N = np.zeros((states, inputs))
         with under("cost", "N"):
             given = N if self.N is None else constant_matrix(self.N, scope)
             if given.shape != N.shape and given.tolist() != [[0]]:
@@ -55,8 +60,20 @@ class StateCostSpec(CostSpec):
                     f"expected a {states} x {inputs} matrix, a row for each state and a column "
                     f"for each input, but found {given.shape[0]} x {given.shape[1]}"
                 )
+        return N + given
+
+    def with_cross_term(self, scope: Scope, states: int, inputs: int) -> Cost:
+        cost, N = self.build(scope, states, inputs), self.cross_term(scope, states, inputs)
         with under("cost"):
-            return Cost(cost.Q, cost.R, N + given)
+            return Cost(cost.Q, cost.R, N)
+
+
+class LinearLawSpec(Spec):
+    region: Annotated[dict[str, Positive], Field(min_length=1)]
+    bound: Annotated[
+        Literal["chang-peng", "petersen-hollot", "kosmidou-bertrand", "matched", "lmi"], Keyword
+    ] = "lmi"
+    delta: Positive | None = None
 
 
 class Schema(ProblemSpec):
@@ -65,6 +82,8 @@ class Schema(ProblemSpec):
     bound: Annotated[BoundName, Keyword] = "best"
     delta: Positive | None = None
     degree: Annotated[int, Field(ge=2), measured()] | None = None
+    cost_factor: Annotated[Positive, Field(gt=1)] | None = None
+    linear: LinearLawSpec | None = None
     maximize: Annotated[Literal["uncertainty"], Keyword] | None = None
 
     def build(self, scope: Scope) -> GuaranteedCostProblem | NonlinearProblem:
@@ -74,6 +93,8 @@ class Schema(ProblemSpec):
             "this needs a plant with dynamics",
             {
                 ("degree",): self.degree,
+                ("cost_factor",): self.cost_factor,
+                ("linear",): self.linear,
                 ("cost", "state"): self.cost.state,
                 ("bound",): self.bound == "general" or None,
             },
@@ -140,8 +161,7 @@ class Schema(ProblemSpec):
         }
         others |= {
             ("maximize",): self.maximize,
-            ("cost", "N"): self.cost.N,
-            ("bound",): self.bound not in ("best", "matched", "general") or None,
+            ("bound",): self.bound not in ("best", "matched", "general", "lmi") or None,
         }
         _refuse("this is for a linear plant", others)
         if (self.degree or 0) > MAX_DEGREE:
@@ -157,6 +177,7 @@ class Schema(ProblemSpec):
                 dynamics.append(scope.parse(rate, [*states, *inputs]))
         faults.raise_any()
         cost = self.cost.build(scope, len(states), len(inputs))
+        N = self.cost.cross_term(scope, len(states), len(inputs))
         with under("cost", "state"):
             if self.cost.state is not None and "Q" in self.cost.model_fields_set:
                 raise ProblemError("give state or Q, not both")
@@ -168,7 +189,7 @@ class Schema(ProblemSpec):
             )
         ranges = _require_ranges(scope, frozenset().union(*map(names, dynamics)))
         scope.note_unused(scope.among(ranges))
-        bound = None if self.bound == "best" else Bound(self.bound)
+        bound, linear = None if self.bound == "best" else Bound(self.bound), self.linear
         return NonlinearProblem(
             tuple(states),
             tuple(inputs),
@@ -176,9 +197,12 @@ class Schema(ProblemSpec):
             ranges,
             state,
             cost.R,
+            N,
             self.degree or DEFAULT_DEGREE,
             bound,
             self.delta,
+            self.cost_factor or DEFAULT_COST_FACTOR,
+            LinearRequest(linear.region, Bound(linear.bound), linear.delta) if linear else None,
         )
 
     def _remarks(self, scope: Scope, plant: Polytope) -> Iterator[str]:

@@ -84,7 +84,8 @@ def test_a_changed_series_or_region_is_caught():
         {"control_law": {"v": result.control_law["u"]}},
         {"half_gain": LevelSet(2 * result.half_gain.level, True)},
         {"half_gain": LevelSet(float("nan"), True)},
-        {"cost_region": replace(result.cost_region, proven=True)},
+        {"cost_region": LevelSet(2 * result.attraction.level, True)},
+        {"cost_factor": 1.01},
         {"worst_cost": 0.1},
         {"bound": Bound.LMI},
     ):

@@ -1,9 +1,10 @@
 import csv
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 from robustctl.methods.guaranteed_cost.check import check
@@ -13,6 +14,7 @@ from robustctl.outcome import Effort, Status
 from tests.running import PROBLEMS, problem_of, refusal, report, saved, solved
 
 METHOD = "guaranteed-cost"
+REGIONS = ("attraction", "half_gain", "cost_region", "relaxed_cost_region")
 OSCILLATOR, GLAD, PENDULUM = (
     PROBLEMS / METHOD / f"{name}.yaml"
     for name in ("example-3-nonlinear", "example-4-nonlinear", "pendulum")
@@ -34,9 +36,14 @@ def test_the_published_oscillator(bound, published):
     )
 
 
-def test_glads_region_is_proven_and_nothing_larger_passes():
+@cache
+def glad():
     problem = problem_of(METHOD, GLAD)
-    result = solve(problem, Effort()).result
+    return problem, solve(problem, Effort()).result
+
+
+def test_glads_region_is_proven_and_nothing_larger_passes():
+    problem, result = glad()
     assert result.value_function["x1^4"] == pytest.approx(8.71474, rel=1e-5)
     assert result.attraction.proven
     assert 0.95 * 9.398 < result.attraction.level < 9.398
@@ -82,6 +89,93 @@ def test_three_states_with_a_state_dependent_input_are_proven_within_five_percen
     assert 0.95 * best < region["level"] < best
 
 
+def simulate(result, states, plant, ends, Q, R, starts=3):
+    """From the edges of two sets, with the parameter at whichever end is worse for phi."""
+    (law,) = result["control_law"].values()
+    phi, law = (
+        eval(
+            f"lambda {', '.join(states)}: {'+'.join(f'{v}*{k}' for k, v in t.items())}".replace(
+                "^", "**"
+            )
+        )
+        for t in (result["value_function"], law)
+    )
+
+    def motion(_, state):
+        x, u = state[:-1], law(*state[:-1])
+        rates = [np.array(plant(x, u, q)) for q in ends]
+        rises = [phi(*(x + 1e-30j * v)).imag * 1e30 for v in rates]
+        share = 0.5 + 0.5 * np.tanh(50 * (rises[1] - rises[0]) / (abs(rises[0]) + abs(rises[1])))
+        return [*(rates[0] + share * (rates[1] - rates[0])), x @ Q @ x + R * u**2]
+
+    for ray in np.random.default_rng(0).normal(size=(starts, len(states))):
+        for name, factor in (("attraction", np.inf), ("relaxed_cost_region", 1.1)):
+            level, radii = result[name]["level"], np.geomspace(1e-3, 10, 2000)
+            start = ray * radii[np.argmax(phi(*np.outer(ray, radii)) > level) - 1]
+            path = solve_ivp(motion, (0, 6), [*start, 0], "LSODA", rtol=1e-5, atol=1e-9).y
+            assert phi(*path[:-1]).max() <= level
+            assert phi(*path[:-1, -1]) < 1e-2 * level
+            assert path[-1, -1] <= factor * level
+
+
+@pytest.mark.slow
+def test_the_cart_and_pole_is_proven_and_returns():
+    result = solved(METHOD, PROBLEMS / METHOD / "cart-pole.yaml")
+
+    def cart_and_pole(x, u, cart):
+        sin, cos = np.sin(x[0]), np.cos(x[0])
+        inertia = [[0.5, cos], [0.1 * cos, cart + 0.2]]
+        turn, push = np.linalg.solve(inertia, [9.81 * sin, u + 0.1 * x[1] ** 2 * sin])
+        return [x[1], turn, x[3], push]
+
+    assert result["attraction"]["proven"]
+    assert result["relaxed_cost_region"]["proven"]
+    assert result["attraction"]["level"] > 3
+    states = ["angle", "rate", "position", "speed"]
+    simulate(result, states, cart_and_pole, (0.8, 1.2), np.eye(4), 0.1, starts=2)
+
+
+def test_a_cross_term_gives_the_optimal_law():
+    # With the cost x^2 + x u + u^2 and dx/dt = x^2 + u, u = -x^2 - x sqrt(1 - x + x^2).
+    result = solved(METHOD, {"plant": plant_of("x^2 + u"), "cost": {"N": 0.5}})
+    law = result["control_law"]["u"]
+    assert [law[key] for key in ("x", "x^2", "x^3")] == pytest.approx([-1, -0.5, -0.375])
+
+
+def test_an_uncertain_input_gain_is_designed_for_its_weakest_value():
+    # For dx/dt = x + b u and b >= 1, the least bound is the regulator's for b = 1.
+    keys = {"parameters": {"b": {"range": [1, 3]}}, "plant": plant_of("sin(x) + b*u"), "degree": 2}
+    result = solved(METHOD, keys)
+    assert result["cost"] == pytest.approx(1 + 2**0.5, rel=1e-4)
+    assert result["attraction"]["proven"]
+
+
+def test_theorem_4_finds_the_published_bound_law_and_region():
+    problem, result = glad()
+    law = result.linear
+    assert (law.lower[0, 0], law.upper[0, 0]) == (-1, 1)
+    assert law.gain[0] == pytest.approx([6.36, 3.1014], rel=1e-4)
+    # The largest ellipse of the published P in |x1| <= 1.
+    assert law.half_gain.level == pytest.approx(19.725 - 6.36**2 / 3.1014, rel=1e-3)
+    assert law.attraction.proven
+    assert law.attraction.level > 2 * law.half_gain.level
+    for change in (
+        {"cost_region": LevelSet(1.001 * law.cost_region.level, True)},
+        {"attraction": LevelSet(1.05 * law.attraction.level, True)},
+        {"half_gain": law.attraction},
+        {"gain": 0.7 * law.gain},
+        {"upper": 0.9 * law.upper},
+    ):
+        checks = check(problem, replace(result, linear=replace(law, **change)), Status.OK)
+        assert not all(c.passed for c in checks), change
+
+
+def test_a_region_without_a_linear_law_is_told():
+    # The input loses its effect at x = 1.
+    keys = {"plant": plant_of("x + (1 - x)*u"), "linear": {"region": {"x": 2}}, "degree": 2}
+    assert "No linear law was found" in report(METHOD, keys)
+
+
 def test_a_certain_plant_gives_the_optimal_law():
     # For dx/dt = x^2 + u and the cost x^2 + u^2, u = -x^2 - x sqrt(1 + x^2).
     keys = {"plant": {"states": ["x"], "inputs": ["u"], "dynamics": ["x^2 + u"]}, "degree": 6}
@@ -89,13 +183,16 @@ def test_a_certain_plant_gives_the_optimal_law():
     assert [law[key] for key in ("x", "x^2", "x^3", "x^5")] == pytest.approx([-1, -1, -0.5, 0.125])
 
 
-def test_the_pendulum_is_sampled_says_so_and_returns_in_simulation(tmp_path):
+def test_the_pendulum_keeps_its_promises_while_its_mass_jumps(tmp_path):
     document = saved(METHOD, PENDULUM, tmp_path)
-    assert (document["result"]["bound"], document["result"]["attraction"]["proven"]) == (
-        "matched",
-        False,
-    )
-    assert "no proof" in document["message"]
+    result = document["result"]
+    assert result["bound"] == "lmi"
+    assert all(result[name]["proven"] for name in REGIONS)
+
+    def pendulum(x, u, mass):
+        return [x[1], (mass * 9.81 * 0.5 * np.sin(x[0]) - 0.1 * x[1] + u) / (mass * 0.25)]
+
+    simulate(result, ["angle", "rate"], pendulum, (0.7, 1.3), np.diag([10, 1]), 0.1, starts=1)
     runs = csv.DictReader((tmp_path / "simulation.csv").read_text().splitlines())
     costs = [float(run["cost"]) for run in runs if run["law"] == "series"]
     assert len(costs) == 12
@@ -110,7 +207,16 @@ def test_the_pendulum_is_sampled_says_so_and_returns_in_simulation(tmp_path):
         ("plant.dynamics.1=u + sqrt(x1)", "not analytic"),
         ("cost.state=-x1^2", "semidefinite"),
         ("bound=matched", "use general"),
-        ("bound=lmi", "linear plant"),
+        ("bound=chang-peng", "linear plant"),
+        ("plant.dynamics.1=u/q", "at q = 0"),
+        ("plant.dynamics.1=u/(q - 0.3)", "a denominator is zero"),
+        ("plant.dynamics.1=u + q^3 - q", "equilibrium throughout the ranges"),
+        ("plant.dynamics.1=u + x2^3", "unless x2 has a limit"),
+        ("plant.dynamics.1=u + log(1 + 2*x1)", "cannot be bounded"),
+        ("plant.dynamics.1=(2 + q)*u", "the bound lmi can"),
+        ("linear.region.x3=1", "not one of the states"),
+        ("cost.N=[[2], [0]]", "the cost can be negative"),
+        ("cost_factor=1", "cost_factor"),
     ],
 )
 def test_refusals(change, words):

@@ -15,6 +15,7 @@ from robustctl.methods.guaranteed_cost.nonlinear.problem import (
     Terms,
     quadratic_form,
 )
+from robustctl.methods.guaranteed_cost.nonlinear.referee import WrittenFeedback
 from robustctl.methods.guaranteed_cost.problem import dominating_diagonal, is_definite
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult
 from robustctl.uncertain.polytope import corners
@@ -35,6 +36,22 @@ class NonlinearLoop:
     phi: Terms
     law: Mapping[str, Terms]
     gain: float = 1.0
+
+    @classmethod
+    def linear(cls, problem: NonlinearProblem, P: RealArray, K: RealArray) -> "NonlinearLoop":
+        """phi = x'Px and u = -K x."""
+        x, pairs = problem.states, zip(*np.triu_indices(len(P)), strict=True)
+        phi = {
+            f"{x[i]}^2" if i == j else f"{x[i]}*{x[j]}": float(P[i, j] * (1 if i == j else 2))
+            for i, j in pairs
+        }
+        rows = zip(problem.inputs, (-K).tolist(), strict=True)
+        return cls(problem, phi, {u: dict(zip(x, row, strict=True)) for u, row in rows})
+
+    @cached_property
+    def written(self) -> WrittenFeedback:
+        """The same phi and law for the referee, at full gain."""
+        return WrittenFeedback(self.problem, self.phi, self.law, self.P)
 
     @cached_property
     def P(self) -> RealArray:
@@ -82,11 +99,12 @@ class NonlinearLoop:
     def running_cost(self, x: RealArray, u: RealArray) -> RealArray:
         states = dict(zip(self.problem.states, x, strict=True))
         of_inputs = np.einsum("i...,ij,j...", u, self.problem.R, u)
+        of_inputs += 2 * np.einsum("i...,ij,j...", x, self.problem.N, u)
         return _evaluated(self.problem.state_cost, states) + of_inputs
 
     def quadratic_fall(self) -> RealArray:
-        """For each corner, the M in dphi/dt = -x'Mx + ..."""
-        half = self.P @ (self.problem.linearised - self.problem.B @ self.K)
+        """For each vertex, the M in dphi/dt = -x'Mx + ..."""
+        half = self.P @ self.problem.linearised @ np.vstack([np.eye(len(self.P)), -self.K])
         return -half - np.swapaxes(half, 1, 2)
 
     def falls_at_origin(self, allowances: float = 1.0) -> bool:
@@ -95,7 +113,9 @@ class NonlinearLoop:
         A negative `allowances` counts the rounding in its favour instead, that many times.
         """
         problem = self.problem
-        sizes = np.abs(problem.linearised).max(axis=0) + np.abs(problem.B) @ np.abs(self.K)
+        sizes = np.abs(problem.linearised).max(axis=0) @ np.vstack(
+            [np.eye(len(self.P)), abs(self.K)]
+        )
         half = np.abs(self.P) @ sizes
         operations = len(self.P) + len(self.K) + len(problem.ranges) + 8
         allowance = np.diag(allowances * dominating_diagonal(half + half.T, operations))
@@ -126,7 +146,11 @@ def edge(loop: NonlinearLoop, level: float, count: int) -> RealArray:
     angles = np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.3
     rays = np.zeros((len(loop.units), count))
     rays[:2] = np.array([np.cos(angles), np.sin(angles)])[: len(rays)]
-    rays *= loop.units[:, None]
+    return edge_along(loop, level, rays * loop.units[:, None])
+
+
+def edge_along(loop: NonlinearLoop, level: float, rays: RealArray) -> RealArray:
+    """The same on each column of `rays`, which are about as long as the loop's `units`."""
     reached = np.array([loop.at(rays * radius)[0] >= level for radius in loop.radii])
     high = np.where(reached.any(axis=0), loop.radii[np.argmax(reached, axis=0)], loop.radii[-1])
     low = high * loop.radii[0] / loop.radii[1]

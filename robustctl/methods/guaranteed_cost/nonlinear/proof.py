@@ -1,180 +1,217 @@
 """Prove that phi falls, for every q, throughout the part of {phi <= level} round the origin.
 
-Points are x = r v with v on the faces of a cube. For each cell of directions there must be a radius
-R at which phi exceeds the level, with x . grad phi > 0 and dphi/dt < 0 for 0 < r <= R. The set is
-then star-shaped and invariant. The polynomials are formed exactly, and bounded by their Bernstein
-coefficients in v and r, with rounding counted against the proof.
+With dx/dt = N / D, the claim is that D > 0 and -grad phi . N - share D (cost) > 0 at each vertex of
+the dynamics. That part of the set is bounded, so it is invariant and the origin attracts it; with a
+share, the cost from x0 is at most phi(x0) / share. The functions are Taylor models of the written
+expressions and the stored terms, in states z in which phi is about |z|^2. Nothing comes from the
+solver, which only asks which levels can be proven.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from fractions import Fraction
-from functools import cache
-from itertools import pairwise, product
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
 
 import numpy as np
+from flint import arb
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.algebra.bernstein import Patches, on_interval
-from robustctl.algebra.expression import Expression, exact
-from robustctl.algebra.polynomial import ZERO, Monomial, Polynomial, substituted
-from robustctl.algebra.rational import rational
-from robustctl.errors import ProblemError
-from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import NonlinearLoop
-from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem, Terms
-from robustctl.uncertain.polytope import corners
+from robustctl.algebra.expression import Expression, names
+from robustctl.errors import NumericalError
+from robustctl.methods.guaranteed_cost.nonlinear.cells import are_positive_within
+from robustctl.methods.guaranteed_cost.nonlinear.gram import (
+    GramForm,
+    is_positive_within,
+    outer_radius,
+)
+from robustctl.methods.guaranteed_cost.nonlinear.problem import degree_in
+from robustctl.methods.guaranteed_cost.nonlinear.referee import Multinomial, WrittenFeedback
+from robustctl.methods.guaranteed_cost.nonlinear.taylor import RADII, Forms, TaylorModel, model_of
 
-MOST_STATES = 3
+MOST_CELL_STATES = 3
 MOST_DEGREE = 24
-MOST_HALVINGS = 24
-MAX_BATCHES = 600
-BATCH = 64
-CORNERS_AT_ONCE = 8  # which bounds the memory, however many parameters there are
-PIECES = 16
-# Between the radii tried for R. A coarser grid can step over a hump of phi just above the level.
-STEP = 10 ** (5 / 99)
-ERROR_BOUND = 1e-11  # relative to a coefficient's terms; well above what the steps here can lose
+SERIES_DEGREES = {1: 24, 2: 20}  # by states, for what is no polynomial
+SERIES_DEGREE = 12  # for more states
+MOST_PRODUCTS = 250_000  # of coefficients in one multiplication, which sets the degree beyond three
+VERTICES_AT_ONCE = 8  # which bounds the memory, however many parameters there are
+KEPT_VERTICES = 32
+OFFSET = 1e-9  # a rate at the origin that counts as zero, relative to those in the set
 
 
-@dataclass(frozen=True)
-class LyapunovPolynomials:
-    """phi, x . grad phi, and -dphi/dt = fall + sum q_i slopes_i."""
+class Prover:
+    """For the law times `gain`, and levels up to about `level`. It may raise NumericalError.
 
-    phi: Polynomial
-    rise: Polynomial
-    fall: Polynomial
-    slopes: dict[str, Polynomial]
+    Without `whiten` the states are only scaled, which suits a set that lies along the axes.
+    """
 
-    def fall_at(self, q: dict[str, float]) -> Polynomial:
-        return sum((self.slopes[name].scaled(exact(v)) for name, v in q.items()), self.fall)
+    def __init__(
+        self, written: WrittenFeedback, gain: float, level: float, whiten: bool = True
+    ) -> None:
+        self.written, problem = written, written.problem
+        self.n, dynamics = len(problem.states), problem.rational
+        self.forms = forms = Forms(self.n, self._degree())
+        states = [forms.linear(row) for row in _basis(written, level, whiten)]
+        self._factors, self._monomials = list(states), {(): forms.constant(1.0)}
+        self.phi = self._polynomial(written.phi)
+        self._factors += [self._polynomial(u, gain) for u in written.inputs]
+        self._values = dict(zip(problem.states, states, strict=True))
+        self._values |= {
+            name: forms.constant(low.union(high)) for name, (low, high) in dynamics.ranges.items()
+        }
+        for call in dynamics.calls:
+            moves = names(call) & set(problem.states)
+            rest = self._model(call, dynamics.lowest_degree(call)) if moves else forms.constant(0.0)
+            self._factors.append(rest)
+        gradient = [self._polynomial(slope, -1.0) for slope in written.gradient]
+        self._falls, self._divisor, self._offsets = [], [], []
+        for (row, powers), values in dynamics.terms.items():
+            if row == self.n:
+                self._divisor.append((values, self._monomial(powers)))
+            elif any(powers):
+                self._falls.append((values, gradient[row] * self._monomial(powers)))
+            else:
+                self._offsets.append((row, max(float(abs(v).upper()) for v in values)))
+        self._order = list(range(len(self._divisor[0][0])))
+        self._grams = lru_cache(KEPT_VERTICES)(self._gram_forms)
 
+    def _degree(self) -> int:
+        """That of the polynomials if it can be afforded, and even."""
+        problem, n = self.written.problem, self.n
+        value, *laws = (
+            int(each.powers.sum(axis=1).max(initial=1))
+            for each in (self.written.phi, *self.written.inputs)
+        )
+        cost = max(degree_in(problem.state_cost, problem.states), 2 * max(laws))
+        series = SERIES_DEGREES.get(n, SERIES_DEGREE)
+        weights = [1] * n + laws + [math.inf] * len(problem.rational.calls)
+        needs = [
+            sum(k * weight for k, weight in zip(powers, weights, strict=True) if k)
+            + (cost if row == n else value - 1)
+            for row, powers in problem.rational.terms
+        ]
+        degree = max(value, *(series if need == math.inf else int(need) for need in needs))
+        degree = min(degree + degree % 2, MOST_DEGREE)
+        while (
+            n > MOST_CELL_STATES
+            and degree > 2
+            and math.comb(2 * n + degree, degree) > MOST_PRODUCTS
+        ):
+            degree -= 2
+        return degree
 
-def lyapunov_polynomials(loop: NonlinearLoop) -> LyapunovPolynomials | None:
-    """None if the proof does not apply."""
-    problem = loop.problem
-    if len(problem.states) > MOST_STATES:
-        return None
-    phi = _exact(problem, loop.phi)
-    gradient = [phi.derivative(x) for x in problem.states]
+    def _monomial(self, powers: tuple[int, ...]) -> TaylorModel:
+        factors = tuple(i for i, k in enumerate(powers) for _ in range(k))
+        for end in range(1, len(factors) + 1):
+            if factors[:end] not in self._monomials:
+                shorter = self._monomials[factors[: end - 1]]
+                self._monomials[factors[:end]] = shorter * self._factors[factors[end - 1]]
+        return self._monomials[factors]
 
-    def along(field: Iterable[Polynomial]) -> Polynomial:
-        return sum((a * b for a, b in zip(gradient, field, strict=True)), ZERO)
+    def _polynomial(self, polynomial: Multinomial, factor: float = 1.0) -> TaylorModel:
+        monomials = [self._monomial(tuple(row)) for row in polynomial.powers.tolist()]
+        return self.forms.sum((factor * polynomial.values).tolist(), monomials)
 
-    try:
-        change = along(map(_polynomial, problem.dynamics))
-        # This is affine in the inputs and the parameters together.
-        fall = -substituted(change, dict.fromkeys((*problem.inputs, *problem.ranges), Fraction(0)))
-        for name, terms in loop.law.items():
-            fall -= change.derivative(name) * _exact(problem, terms).scaled(Fraction(loop.gain))
-    except ProblemError:
-        return None
-    slopes = {name: -change.derivative(name) for name in problem.ranges}
-    if max(each.degree() for each in (phi, fall, *slopes.values())) > MOST_DEGREE:
-        return None
-    return LyapunovPolynomials(phi, along(map(Polynomial.variable, problem.states)), fall, slopes)
+    def _model(self, expression: Expression, lowest: int) -> TaylorModel:
+        return model_of(expression, self._values, self.forms).from_degree(lowest)
 
+    @cached_property
+    def _costs(self) -> list[TaylorModel]:
+        """Minus the running cost, times each monomial of D."""
+        problem, x = self.written.problem, self._factors[: self.n]
+        u = self._factors[self.n : self.n + len(problem.inputs)]
+        weights = np.vstack([2 * problem.N, problem.R]).T.tolist()
+        terms = [v * self.forms.sum(row, x + u) for v, row in zip(u, weights, strict=True)]
+        terms.append(self._model(problem.state_cost, 2))
+        cost = self.forms.sum([-1.0] * len(terms), terms)
+        return [cost * monomial for _, monomial in self._divisor]
 
-def proves_level(
-    loop: NonlinearLoop,
-    due: LyapunovPolynomials,
-    level: float,
-    stop: Callable[[], bool] = lambda: False,
-) -> bool:
-    """False also where the cap on subdivisions, or `stop`, leaves the level undecided."""
-    points = corners(loop.problem.ranges)
-    groups = (points[k : k + CORNERS_AT_ONCE] for k in range(0, len(points), CORNERS_AT_ONCE))
-    return all(
-        _proves(loop, [due.phi, due.rise, *map(due.fall_at, group)], level, stop)
-        for group in groups
-    )
+    @cached_property
+    def _squares(self) -> list[TaylorModel]:
+        """|z|^2 times each monomial of D, which starts at degree two like the others."""
+        square = self.forms.exactly({2: (self.forms.powers[2].max(axis=1) == 2).astype(float)})
+        return [square * monomial for _, monomial in self._divisor]
 
+    def _functions(self, vertex: int, share: float) -> list[TaylorModel]:
+        """What must be positive at one vertex."""
+        weights = [values[vertex] for values, _ in self._falls]
+        models = [model for _, model in self._falls]
+        divisor = [values[vertex] for values, _ in self._divisor]
+        if share:
+            weights, models = weights + [arb(share) * v for v in divisor], models + self._costs
+        found = [self.forms.sum(weights, models)]
+        if len(divisor) > 1:
+            found.append(self.forms.sum(divisor, self._squares))
+        return [each.from_degree(2) for each in found]
 
-def _proves(
-    loop: NonlinearLoop, polynomials: list[Polynomial], level: float, stop: Callable[[], bool]
-) -> bool:
-    if any(sum(k for _, k in term) < 2 for each in polynomials for term in each.terms):
-        return False
-    first, last = np.rint(np.log([loop.radii[0] / 10, loop.radii[-1] * 10]) / np.log(STEP))
-    n, radii = len(loop.units), STEP ** np.arange(first, last + 1)
-    pending = [_face(loop, polynomials, axis, sign) for axis, sign in product(range(n), (1, -1))]
-    for _ in range(MAX_BATCHES):
-        if not pending or stop():
-            break
-        cells = pending.pop()
-        if len(cells) > BATCH:
-            pending.append(cells[BATCH:])
-        cells = cells[:BATCH]
-        open_cells = cells[~_proven_cells(cells, len(polynomials), level, radii)]
-        if len(open_cells) and (n == 1 or open_cells.halvings.max() > MOST_HALVINGS):
+    @cached_property
+    def _is_odd(self) -> bool:
+        models = [self.phi, *(model for _, model in self._falls), *self._costs, *self._squares]
+        return any(k % 2 and part.any() for model in models for k, part in model.parts.items())
+
+    def _gram(self, model: TaylorModel) -> GramForm:
+        parts = {k: part for k, part in model.parts.items() if part.any()}
+        return GramForm(TaylorModel(self.forms, parts, model.errors, model.tail), self._is_odd)
+
+    @cached_property
+    def _phi_gram(self) -> GramForm:
+        return self._gram(self.phi.from_degree(2))
+
+    def _gram_forms(self, vertex: int, share: float) -> list[GramForm]:
+        return [self._gram(each) for each in self._functions(vertex, share)]
+
+    def uses_cells(self, share: float) -> bool:
+        """In three states a remainder, many vertices or a near equality needs too many of them."""
+        problem = self.written.problem
+        plain = problem.is_affine and not (share or problem.rational.calls or self._divisor[1:])
+        return self.n + (not plain) <= MOST_CELL_STATES
+
+    def proves(self, level: float, share: float, stop: Callable[[], bool] = lambda: False) -> bool:
+        """False also where the bounds, or `stop`, leave the level undecided."""
+        if not self._rests_at_origin(level):
             return False
-        if len(open_cells):
-            pending.append(open_cells.halved(np.argmin(open_cells.halvings, axis=1)))
-    return not pending
+        cells = self.uses_cells(share)
+        radius = None if cells else outer_radius(self._phi_gram, level)
+
+        def holds(group: list[int]) -> bool:
+            if cells:
+                functions = [each for vertex in group for each in self._functions(vertex, share)]
+                return are_positive_within(functions, self.phi.from_degree(2), level, stop)
+            return radius is not None and all(
+                is_positive_within(each, self._phi_gram, level, radius)
+                for each in self._grams(group[0], share)
+            )
+
+        step = VERTICES_AT_ONCE if cells else 1
+        for start in range(0, len(self._order), step):
+            if stop() or not holds(group := self._order[start : start + step]):
+                # What failed at this level is the likeliest to fail at the next.
+                if not (cells or stop()):
+                    self._order = group + self._order[:start] + self._order[start + step :]
+                return False
+        return True
+
+    def _rests_at_origin(self, level: float) -> bool:
+        """A rate such as sin(pi + x) is zero there only to the digits that pi has."""
+        radius = RADII[np.argmax(self.phi.size > level)]
+        sizes: Mapping[int, float] = {
+            row: sum(
+                min(abs(float(v)) for v in values) * self._monomial(powers).norms[1]
+                for (own, powers), values in self.written.problem.rational.terms.items()
+                if own == row
+            )
+            for row, _ in self._offsets
+        }
+        return all(offset <= OFFSET * radius * sizes[row] for row, offset in self._offsets)
 
 
-def _face(loop: NonlinearLoop, polynomials: list[Polynomial], axis: int, sign: int) -> Patches:
-    """Bernstein coefficients on one face, for each polynomial's part of each degree from 2 up."""
-    states, top = loop.problem.states, max(each.degree() for each in polynomials)
-    tensor = np.zeros((2, len(polynomials), top - 1, *[top + 1] * (len(states) - 1)))
-    for index, polynomial in enumerate(polynomials):
-        for term, value in polynomial.terms.items():
-            powers = np.array([dict(term).get(x, 0) for x in states])
-            size = float(value) * np.prod(loop.units**powers) * sign ** powers[axis]
-            place = (index, powers.sum() - 2, *np.delete(powers, axis))
-            tensor[0][place], tensor[1][place] = size, abs(size)
-    change = _to_bernstein(top, Fraction(-1), Fraction(1))
-    for _ in states[1:]:
-        parts = zip(tensor, (change, np.abs(change)), strict=True)
-        tensor = np.array([np.tensordot(part, M, (2, 0)) for part, M in parts])
-    origin = np.zeros((1, len(states) - 1))
-    return Patches(tensor.reshape(1, 2, -1, *tensor.shape[3:]), origin, origin.astype(np.intp))
-
-
-def _proven_cells(cells: Patches, count: int, level: float, radii: RealArray) -> np.ndarray:
-    least = cells.values - ERROR_BOUND * cells.data[:, 1]
-    least = least.reshape(len(cells), count, least.shape[1] // count, -1)
-    sizes = cells.data[:, 1].reshape(least.shape)
-    orders = np.arange(least.shape[2])
-
-    def exceeds(r: RealArray) -> np.ndarray:
-        return (r[..., None] ** (orders + 2) @ least[:, 0]).min(axis=2) > level
-
-    above = exceeds(radii[None])
-    high = radii[np.argmax(above, axis=1)]
-    low = high / STEP
-    for _ in range(10):
-        good = exceeds((middle := (low + high) / 2)[:, None])[:, 0]
-        low, high = np.where(good, low, middle), np.where(good, middle, high)
-    along = _along_ray(len(orders) - 1) * (high[:, None] ** orders)[:, None, None]
-    bounds = along @ (least - ERROR_BOUND * sizes)[:, 1:]
-    # A term that has overflowed would outweigh all the others, whatever their true sizes.
-    finite = np.isfinite(high ** (len(orders) + 1))
-    return above.any(axis=1) & finite & ((bounds > 0) & np.isfinite(bounds)).all(axis=(1, 2, 3))
-
-
-@cache
-def _along_ray(degree: int) -> RealArray:
-    """From powers of r to the Bernstein coefficients on equal pieces of [0, 1]."""
-    pieces = pairwise(Fraction(k, PIECES) for k in range(PIECES + 1))
-    return np.hstack([_to_bernstein(degree, *ends) for ends in pieces]).T
-
-
-@cache
-def _to_bernstein(degree: int, low: Fraction, high: Fraction) -> RealArray:
-    """Row k holds the Bernstein coefficients of x^k on [low, high], each rounded once."""
-    rows = on_interval(np.eye(degree + 1, dtype=object), 1, low, high)
-    return np.asarray(rows / rows[0, 0], dtype=float)
-
-
-def _polynomial(expression: Expression) -> Polynomial:
-    if (found := rational(expression).as_polynomial()) is None:
-        raise ProblemError("not a polynomial")
-    return found
-
-
-def _exact(problem: NonlinearProblem, terms: Terms) -> Polynomial:
-    def monomial(name: str) -> Monomial:
-        powers = problem.space.powers[problem.monomials[name]].tolist()
-        return tuple(sorted((x, k) for x, k in zip(problem.states, powers, strict=True) if k))
-
-    return Polynomial({monomial(name): Fraction(value) for name, value in terms.items()})
+def _basis(written: WrittenFeedback, level: float, whiten: bool) -> RealArray:
+    """T in x = T z. Any triangular T with no zero on its diagonal would give a true proof."""
+    units = np.diag(written.P) ** -0.5
+    T = np.diag(units)
+    if whiten:
+        T = T @ np.triu(np.linalg.inv(np.linalg.cholesky(T @ written.P @ T)).T)
+    sizes = np.abs(written.phi.along(T)).max(axis=1)
+    radius = min((level / size) ** (1 / k) for k, size in enumerate(sizes) if size)
+    if not (0 < radius < math.inf and np.isfinite(T).all() and np.diag(T).all()):
+        raise NumericalError("the set is too large or too small to bound")
+    # A power of two changes no digit, so a proof does not depend on the level it was set up for.
+    return np.asarray(T * 2.0 ** round(math.log2(radius)))

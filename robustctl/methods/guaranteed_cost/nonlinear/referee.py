@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_series, ctx
+from flint import arb, arb_series
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.algebra.expression import Expression, interpret
-from robustctl.certify.balls import rational
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem, Terms
+from robustctl.methods.guaranteed_cost.nonlinear.taylor import series_length, series_of
+from robustctl.methods.guaranteed_cost.problem import Bound
 
 RAYS, SERIES_RAYS = 2000, 3
 RADII_PER_DECADE, BISECTIONS = 20, 30
 SHARES = np.concatenate([np.geomspace(1e-2, 0.3, 6), np.linspace(0.4, 1, 13)])  # of a ray
+MOST_CORNERS, INNER_POINTS = 32, 6  # of ranges in which the rates are not affine
 ON_EDGE = 1 - 1e-4
 
 
@@ -81,6 +84,16 @@ class WrittenFeedback:
         return {name: (q.low + q.high) / 2 for name, q in self.problem.ranges.items()}
 
     @cached_property
+    def _parameter_points(self) -> list[dict[str, float]]:
+        ends, rng = (
+            [(q.low, q.high) for q in self.problem.ranges.values()],
+            np.random.default_rng(1),
+        )
+        points = [*rng.permutation([*product(*ends)])[:MOST_CORNERS]]
+        points += [*rng.uniform(*np.transpose(ends), (INNER_POINTS, len(ends)))]
+        return [dict(zip(self.problem.ranges, q, strict=True)) for q in points]
+
+    @cached_property
     def rays(self) -> RealArray:
         """Directions with v'Pv = 1: the axes, and seeded ones, even in the states or in P."""
         n, units = len(self.P), np.diag(self.P)[:, None] ** -0.5
@@ -95,7 +108,7 @@ class WrittenFeedback:
         return [[each.along(self.rays) for each in group] for group in groups]
 
     def region_fault(self, level: float, gain: float, cost_share: float) -> str | None:
-        """Test dphi/dt + `cost_share` (m + u'Ru) < 0 under `gain` times the law, at fixed points.
+        """Test dphi/dt + `cost_share` cost < 0 under `gain` times the law, at fixed points.
 
         They lie on each ray, from near the origin to where phi first reaches `level`.
         """
@@ -112,14 +125,17 @@ class WrittenFeedback:
             pairs = zip(slope, problem.dynamics, strict=True)
             return np.sum([each * _value(rate, point | q) for each, rate in pairs], axis=0)
 
-        # The rates are affine in the parameters, so each takes its worse end by itself.
-        middle = change(self.centre)
-        worst = middle + sum(
-            np.maximum(*(change(self.centre | {name: end}) for end in (q.low, q.high))) - middle
-            for name, q in problem.ranges.items()
-        )
+        worst = middle = change(self.centre)
+        if problem.is_affine_in_parameters:  # Each then takes its worse end by itself.
+            for name, q in problem.ranges.items():
+                ends = (change(self.centre | {name: end}) for end in (q.low, q.high))
+                worst = worst + np.maximum(*ends) - middle
+        else:
+            worst = np.max([middle, *map(change, self._parameter_points)], axis=0)
         if cost_share:
-            effort = (u * np.tensordot(problem.R, u, 1)).sum(axis=0)
+            effort = (
+                u * (np.tensordot(problem.R, u, 1) + 2 * np.tensordot(problem.N.T, x, 1))
+            ).sum(0)
             worst += cost_share * (_value(problem.state_cost, point) + effort)
         for where in x[:, ~(worst < 0)].T:
             state = ", ".join(f"{value:.4g}" for value in where)
@@ -147,19 +163,19 @@ class WrittenFeedback:
             low, high = np.where(good, middle, low), np.where(good, high, middle)
         return low if (_at(phi, low) >= ON_EDGE * level).all() else None
 
-    def series_errors(self, matched: bool, delta: float) -> tuple[float, float]:
-        """What phi leaves of equation (23) or (24), and the law of u = -R^-1 g' grad phi / 2.
+    def series_errors(self, bound: Bound, delta: float) -> tuple[float, float]:
+        """What phi leaves of the bound's equation, and the law of u = -R^-1 g' grad phi / 2 - L x.
 
         Each is the largest over the degrees, along a few rays, relative to that degree's terms.
         """
-        found = [self._residuals(v, matched, delta) for v in self.rays.T[:SERIES_RAYS]]
+        found = [self._residuals(v, bound, delta) for v in self.rays.T[:SERIES_RAYS]]
         errors = []
         for part in zip(*found, strict=True):
             residual, size = np.abs(part).sum(axis=0)
-            errors.append(float((residual / np.where(size > 0, size, np.inf)).max()))
+            errors.append(float((residual / np.where(size > 0, size, np.inf)).max(initial=0)))
         return errors[0], errors[1]
 
-    def _residuals(self, v: RealArray, matched: bool, delta: float) -> list[list[RealArray]]:
+    def _residuals(self, v: RealArray, bound: Bound, delta: float) -> list[list[RealArray]]:
         """A series is an array whose last axis has the coefficients of r^k at x = r v."""
         problem, R, length = self.problem, self.problem.R, self.problem.degree + 1
         idle = dict.fromkeys(problem.inputs, 0.0) | self.centre
@@ -179,9 +195,15 @@ class WrittenFeedback:
         half = np.linalg.inv(R) / 2
         u = -half @ np.array([_dot(slope, column) for column in g])
         u_size = np.abs(half) @ np.array([_dot(slope_size, np.abs(column)) for column in g])
+        x, law = np.outer(v, np.arange(length) == 1), along(self.inputs, v)
+        matched, first = bound is Bound.MATCHED, 2
+        cross = 2 * half @ problem.N.T @ x  # L x
+        if bound is Bound.LMI:  # The regions vouch for P and K, and L is what K leaves.
+            cross, terms, first = (u - law) * (np.arange(length) == 1), [], 3
         total = _dot(slope, f) + m - (1 - delta * matched) * _dot(u, R @ u)
+        total += 2 * _dot(u, R @ cross) - _dot(cross, R @ cross)
+        u_size += np.abs(cross)
         size = _dot(slope_size, np.abs(f)) + np.abs(m) + _dot(u_size, np.abs(R) @ u_size)
-        x = np.outer(v, np.arange(length) == 1)
         for term in terms:
             if matched:
                 r = _matching(g, term)
@@ -189,23 +211,23 @@ class WrittenFeedback:
             else:
                 part = (delta * _dot(x, slope) + self._radial(term) / delta) / 2
             total, size = total + part, size + np.abs(part)
-        law = (along(self.inputs, v) - u)[:, :-1]
-        return [[total[2:], size[2:]], [law, u_size[:, :-1]]]
+        return [[total[first:], size[first:]], [(law - u + cross)[:, :-1], u_size[:, :-1]]]
+
+    def state_weight(self) -> np.ndarray:
+        """Q, in balls, from the second derivatives of the state cost along sums of two axes."""
+        axes = np.eye(len(self.P))
+        sums = np.full(axes.shape, arb(0), dtype=object)
+        for i, j in zip(*np.triu_indices(len(axes)), strict=True):
+            sums[i, j] = sums[j, i] = self._taylor(self.problem.state_cost, axes[i] + axes[j], {})[
+                2
+            ]
+        return np.asarray((sums - np.diag(sums) / 4 - np.diag(sums)[:, None] / 4) / 2)
 
     def _taylor(self, expression: Expression, v: RealArray, given: dict[str, float]) -> np.ndarray:
-        length, cap = self.problem.degree + 1, ctx.cap
-        ctx.cap = length
-        try:
+        with series_length(length := self.problem.degree + 1):
             values = {name: arb_series([value]) for name, value in given.items()}
             values |= {x: arb_series([0, a]) for x, a in zip(self.problem.states, v, strict=True)}
-            found = interpret(
-                expression,
-                values,
-                lambda number: arb_series([arb(rational(number))]),
-                _series_function,
-            )
-        finally:
-            ctx.cap = cap
+            found = series_of(expression, values)
         return np.array([found[k] for k in range(length)])
 
     def _radial(self, y: RealArray) -> RealArray:
@@ -234,13 +256,6 @@ def _matching(g: RealArray, term: RealArray) -> RealArray:
     for k in range(term.shape[1]):
         r[:, k] = inverse @ (term[:, k] - [_dot(row, r)[k] for row in g.swapaxes(0, 1)])
     return r
-
-
-def _series_function(name: str, x: arb_series) -> arb_series:
-    if not name.endswith("h"):
-        return getattr(x, name)()
-    odd, even = (x.exp() - (-x).exp()) / 2, (x.exp() + (-x).exp()) / 2
-    return {"sinh": odd, "cosh": even, "tanh": odd / even}[name]
 
 
 def _value(expression: Expression, values: Mapping[str, Any]) -> Any:

@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.errors import NumericalError
 from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import NonlinearLoop
-from robustctl.methods.guaranteed_cost.nonlinear.proof import (
-    LyapunovPolynomials,
-    lyapunov_polynomials,
-    proves_level,
-)
+from robustctl.methods.guaranteed_cost.nonlinear.proof import Prover
 from robustctl.methods.guaranteed_cost.result import LevelSet
 from robustctl.outcome import Effort
-from robustctl.uncertain.polytope import centre
+from robustctl.uncertain.polytope import centre, corners
 
 PROVEN_SHARES = (0.98, 0.955, 0.9)  # of the sampled level, tried in turn
-NEAR_ENOUGH = 1.04  # the ratio of the levels that end a bisection
+DESCENTS = (2, 4, 16, 256, 1e4, 1e6)  # by which the level then falls, until one is proven
+NEAR_ENOUGH, NEAR_FOR_COST = 1.04, 1.1  # the ratio of the levels that end a bisection
 SAMPLED_SHARE = 0.8  # for what the rays may have missed
 NO_REGION = LevelSet(0.0, False)
 DIRECTIONS = 1500
@@ -27,34 +26,55 @@ BISECTIONS = 14
 SCATTERS = (0.3, 0.1, 0.1, 0.03, 0.03, 0.01, 0.003)
 WORST_RAYS, COPIES = 10, 30
 MOST_TIGHT_CORNERS = 64
+MOST_CORNERS = 32  # of ranges in which the rates are not affine
 FAR_ABOVE = 10.0  # times the least level so far, at which a ray is of no more interest
 
 
-def attraction_region(loop: NonlinearLoop, effort: Effort) -> LevelSet:
-    """A level set within which phi falls for every q; NumericalError if time runs out."""
-    if not loop.falls_at_origin():
-        return NO_REGION
-    sampled = sampled_level(loop, 0, stop=effort.spent)
-    due = lyapunov_polynomials(loop) if sampled > 0 else None
-    proven = _proven_level(loop, due, sampled, effort) if due else None
-    return LevelSet(proven, True) if proven else LevelSet(SAMPLED_SHARE * sampled, False)
+class RegionSearch:
+    """The level sets of one loop. NumericalError is raised if time runs out while sampling."""
 
+    def __init__(self, loop: NonlinearLoop, effort: Effort) -> None:
+        self.loop, self.effort = loop, effort
+        self._prover: Prover | None = None
 
-def _proven_level(
-    loop: NonlinearLoop, due: LyapunovPolynomials, sampled: float, effort: Effort
-) -> float | None:
-    for share in PROVEN_SHARES:
-        if proves_level(loop, due, high := share * sampled, effort.spent):
-            return high
-    # The rays may have missed a narrow band where phi rises, so the true level can be far lower.
-    low = float(loop.radii[0] ** 2)
-    if not (low < high and proves_level(loop, due, low, effort.spent)):
+    def attraction(self) -> LevelSet:
+        """A level set within which phi falls for every q."""
+        if not self.loop.falls_at_origin():
+            return NO_REGION
+        if (sampled := sampled_level(self.loop, 0, stop=self.effort.spent)) > 0:
+            with suppress(NumericalError):
+                self._prover = Prover(self.loop.written, self.loop.gain, sampled)
+        return self._level_set(0.0, sampled, LevelSet(math.inf, True))
+
+    def cost_region(self, share: float, attraction: LevelSet) -> LevelSet:
+        """One in which it falls as fast as `share` of the cost accrues."""
+        sampled = sampled_level(self.loop, 0, share, self.effort.spent)
+        return self._level_set(share, sampled, attraction)
+
+    def _level_set(self, share: float, sampled: float, within: LevelSet) -> LevelSet:
+        estimate = min(SAMPLED_SHARE * sampled, within.sampled or within.level)
+        if sampled > 0 and within.proven:
+            with suppress(NumericalError):
+                if proven := self._proven_level(share, sampled, within.level):
+                    return LevelSet(proven, True, estimate if estimate > proven else None)
+        return LevelSet(min(estimate, within.level), False)
+
+    def _proven_level(self, share: float, sampled: float, limit: float) -> float | None:
+        if not (prover := self._prover):
+            return None
+        ratio = NEAR_FOR_COST if share else NEAR_ENOUGH
+        near = [min(part * sampled, limit) for part in PROVEN_SHARES]
+        # The rays may have missed a narrow band where phi rises, so the level can be far lower.
+        levels = [*dict.fromkeys(near), *(near[-1] / np.cumprod(DESCENTS)).tolist()]
+        for high, low in pairwise([levels[0], *levels]):
+            if not prover.proves(low, share, self.effort.spent):
+                continue
+            while high > ratio * low and low < near[-1] and not self.effort.spent():
+                middle = math.sqrt(low * high)
+                holds = prover.proves(middle, share, self.effort.spent)
+                low, high = (middle, high) if holds else (low, middle)
+            return low
         return None
-    while high > NEAR_ENOUGH * low and not effort.spent():
-        middle = math.sqrt(low * high)
-        holds = proves_level(loop, due, middle, effort.spent)
-        low, high = (middle, high) if holds else (low, middle)
-    return low
 
 
 def sampled_level(
@@ -91,7 +111,7 @@ def sampled_level(
 
 def _tightest(loop: NonlinearLoop, basis: RealArray, cost_share: float) -> RealArray:
     """The directions in which the linearised loop comes nearest to breaking the inequality."""
-    cost = loop.problem.Q + loop.K.T @ loop.problem.R @ loop.K
+    cost = loop.problem.cost.under(loop.K)
     values, vectors = np.linalg.eigh(basis.T @ (loop.quadratic_fall() - cost_share * cost) @ basis)
     directions = vectors[np.argsort(values[:, 0])[:MOST_TIGHT_CORNERS], :, 0].T
     return np.hstack([directions, -directions])
@@ -103,10 +123,13 @@ def _holds(loop: NonlinearLoop, x: RealArray, cost_share: float) -> tuple[np.nda
     ranges = loop.problem.ranges
     middle = loop.rates(x, u, centre(ranges))
     rise = (slope * middle).sum(axis=0)
-    # The rates are affine in q, so the worst corner needs no visit to all of them.
-    for name, limits in ranges.items():
-        change = loop.rates(x, u, centre(ranges) | {name: limits.high}) - middle
-        rise += np.abs((slope * change).sum(axis=0))
+    if loop.problem.is_affine_in_parameters:  # The worst corner then needs no visit to them all.
+        for name, limits in ranges.items():
+            change = loop.rates(x, u, centre(ranges) | {name: limits.high}) - middle
+            rise += np.abs((slope * change).sum(axis=0))
+    else:
+        for q in corners(ranges, MOST_CORNERS):
+            rise = np.maximum(rise, (slope * loop.rates(x, u, q)).sum(axis=0))
     if cost_share:
         rise += cost_share * loop.running_cost(x, u)
     return (rise < 0) & ((slope * x).sum(axis=0) > 0), phi
