@@ -151,7 +151,12 @@ def matrices(rng, terms, speed, dt):
         "plant": {"A": written, "B": B.tolist(), "C": C.tolist(), "dt": dt},
         "controller": {"tf": K.tolist(), "dt": dt},
     }
-    return Drawn(keys, lambda p, controller: np.poly(A + slopes @ terms.at(p) - B @ K @ C))
+
+    def polynomial(p, controller):
+        gain = np.array(controller["D"]) if controller else K
+        return np.poly(A + slopes @ terms.at(p) - B @ gain @ C)
+
+    return Drawn(keys, polynomial)
 
 
 def excess(keys, roots):

@@ -15,6 +15,7 @@ from robustctl.reader.source import parse_source
 from robustctl.registry import METHODS
 from robustctl.uncertain.polynomial.family import Norm
 from tests.running import ROOT, refusal, report, solve, solved
+from tests.tampering import edited, holds
 
 
 def loop(parameters, plant, controller, **robustify):
@@ -221,7 +222,11 @@ def two_lags(controller, **robustify):
 
 
 def test_a_matrix_of_gains_rises_to_its_limit():
-    result = solved("margin", two_lags([[2, 1], [0, 3]], order=0, max_gain=5))
+    document = solve("margin", two_lags([[2, 1], [0, 3]], order=0, max_gain=5))
+    result = document["result"]
+    assert document["status"] == "ok"
+    for gain in (4.9, 5.1):
+        assert not holds(edited(document, ("robustify", "gain"), gain))
     assert np.linalg.norm(result["controller"]["D"], 2) == pytest.approx(
         result["robustify"]["gain"]
     )
