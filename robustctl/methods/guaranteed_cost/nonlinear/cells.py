@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def _face(models: list[TaylorModel], axis: int, sign: int) -> Patches:
     for index, model in enumerate(models):
         for k, part in model.parts.items():
             powers = forms.powers[k].T
-            place = (index, np.full(len(part), k - 2), *np.delete(powers, axis, 0))
+            place: tuple[Any, ...] = (index, np.full(len(part), k - 2), *np.delete(powers, axis, 0))
             tensor[place] = part * sign ** powers[axis]
     tensor = np.array([tensor, np.abs(tensor)])
     change = _to_bernstein(forms.degree, Fraction(-1), Fraction(1))

@@ -32,6 +32,7 @@ MOST_DEGREE = 24
 SERIES_DEGREES = {1: 24, 2: 20}  # by states, for what is no polynomial
 SERIES_DEGREE = 12  # for more states
 MOST_PRODUCTS = 250_000  # of coefficients in one multiplication, which sets the degree beyond three
+FEW_VERTICES, FEW_PRODUCTS = 8, 20_000  # with more vertices it falls in proportion, down to this
 VERTICES_AT_ONCE = 8  # which bounds the memory, however many parameters there are
 KEPT_VERTICES = 32
 OFFSET = 1e-9  # a rate at the origin that counts as zero, relative to those in the set
@@ -50,7 +51,8 @@ class Prover:
         self.n, dynamics = len(problem.states), problem.rational
         self.forms = forms = Forms(self.n, self._degree())
         states = [forms.linear(row) for row in _basis(written, level, whiten)]
-        self._factors, self._monomials = list(states), {(): forms.constant(1.0)}
+        self._factors = list(states)
+        self._monomials: dict[tuple[int, ...], TaylorModel] = {(): forms.constant(1.0)}
         self.phi = self._polynomial(written.phi)
         self._factors += [self._polynomial(u, gain) for u in written.inputs]
         self._values = dict(zip(problem.states, states, strict=True))
@@ -90,11 +92,9 @@ class Prover:
         ]
         degree = max(value, *(series if need == math.inf else int(need) for need in needs))
         degree = min(degree + degree % 2, MOST_DEGREE)
-        while (
-            n > MOST_CELL_STATES
-            and degree > 2
-            and math.comb(2 * n + degree, degree) > MOST_PRODUCTS
-        ):
+        vertices = len(next(iter(problem.rational.terms.values())))
+        products = max(MOST_PRODUCTS * FEW_VERTICES // max(vertices, FEW_VERTICES), FEW_PRODUCTS)
+        while n > MOST_CELL_STATES and degree > 2 and math.comb(2 * n + degree, degree) > products:
             degree -= 2
         return degree
 

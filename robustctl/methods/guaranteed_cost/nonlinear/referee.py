@@ -90,7 +90,7 @@ class WrittenFeedback:
             np.random.default_rng(1),
         )
         points = [*rng.permutation([*product(*ends)])[:MOST_CORNERS]]
-        points += [*rng.uniform(*np.transpose(ends), (INNER_POINTS, len(ends)))]
+        points += [*rng.uniform(np.min(ends, 1), np.max(ends, 1), (INNER_POINTS, len(ends)))]
         return [dict(zip(self.problem.ranges, q, strict=True)) for q in points]
 
     @cached_property

@@ -129,7 +129,7 @@ class TaylorModel:
             for j, b in other.parts.items():
                 if i + j < kept:
                     terms = np.bincount(forms.products(i, j).ravel(), np.outer(a, b).ravel())
-                    parts[i + j] = parts.get(i + j, 0.0) + terms
+                    parts[i + j] = np.asarray(parts.get(i + j, 0.0) + terms, float)
         theirs = other.norms + other.errors
         errors = np.convolve(self.norms, other.errors) + np.convolve(self.errors, theirs)
         rounding = forms.product_rounding * np.convolve(self.norms, other.norms)[:kept]

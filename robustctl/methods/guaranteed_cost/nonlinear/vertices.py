@@ -165,7 +165,7 @@ class RationalDynamics:
         none is a ProblemError.
         """
         n, columns = len(self.states), [*self.states, *self.inputs]
-        found = [("D", powers, value) for powers, value in _monomials(self._rows[-1])]
+        found: list[Any] = [("D", powers, value) for powers, value in _monomials(self._rows[-1])]
         for row, polynomial in enumerate(self._rows[:-1]):
             for powers, value in _monomials(polynomial):
                 found += [((row, k), rest, value) for k, rest in self._factored(powers, limits)]
