@@ -99,4 +99,14 @@ BUGS = [
         lambda f, self, x, u, q: f(self, x, u, {"k": 1.25}),
         NONLINEAR | {"plant": NONLINEAR["plant"] | {"dynamics": ["(k - 1.25)*x^5 + sin(x) + u"]}},
     ),
+    bug(
+        "the vertices span 10% too little",
+        "robustctl.methods.guaranteed_cost.nonlinear.vertices:_to_bernstein",
+        lambda f, span, *rest: f((span[0], 0.9 * span[1] + 0.1 * span[0]), *rest),
+        NONLINEAR
+        | {
+            "plant": NONLINEAR["plant"] | {"dynamics": ["k*x^2 + u"]},
+            "linear": {"region": {"x": 1}},
+        },
+    ),
 ]
