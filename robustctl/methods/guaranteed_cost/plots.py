@@ -13,6 +13,7 @@ from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
 
 RELAXED = "#CC79A7"
 EDGE_POINTS = 720
+DWARFED = 5  # times the linear law's set, from which that gets an inset
 FAR_BEYOND = 100  # times a proven level, from which a sampled set would dwarf the proven one
 
 
@@ -61,17 +62,25 @@ def _laws(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Figur
     """The three regions of the paper's Figures 1 and 2."""
     assert problem.linear
     assert result.linear
-    axes, law = figure.subplots(), result.linear
+    law, limits = result.linear, problem.linear.region
     linear = NonlinearLoop.linear(problem, law.P, law.gain)
     series = NonlinearLoop(problem, result.value_function or {}, result.control_law or {})
-    _outline(axes, linear, law.half_gain, "linear law at half gain", SECOND)
-    _outline(axes, linear, law.attraction, "linear law", MAIN)
-    _outline(axes, series, result.attraction, "series law", SAFE)
-    for x, line in zip(problem.states, (axes.axvline, axes.axhline), strict=False):
-        for sign in (1, -1) if x in problem.linear.region else ():
-            limit = problem.linear.region[x]
-            line(sign * limit, color=MUTED, linewidth=1, label=f"|{x}| = {limit:g}" * (sign > 0))
-    _label(problem, figure, axes, "")
+
+    def draw(axes: Axes) -> None:
+        _outline(axes, linear, law.half_gain, "linear law at half gain", SECOND)
+        _outline(axes, linear, law.attraction, "linear law", MAIN)
+        _outline(axes, series, result.attraction, "series law", SAFE)
+        for x, line in zip(problem.states, (axes.axvline, axes.axhline), strict=False):
+            for sign in (1, -1) if x in limits else ():
+                label = f"|{x}| = {limits[x]:g}" * (sign > 0)
+                line(sign * limits[x], color=MUTED, linewidth=1, label=label)
+
+    draw(whole := figure.subplots())
+    _label(problem, figure, whole, "")
+    width, height = 1.2 * abs(edge(linear, law.attraction.level, EDGE_POINTS)[:2]).max(axis=1)
+    if whole.get_xlim()[1] > DWARFED * width or whole.get_ylim()[1] > DWARFED * height:
+        draw(near := whole.inset_axes((0.66, 0.66, 0.32, 0.32)))
+        near.set(xlim=(-width, width), ylim=(-height, height))
 
 
 def _outline(

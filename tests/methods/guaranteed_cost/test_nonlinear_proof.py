@@ -74,7 +74,7 @@ def test_the_vertices_hold_the_dynamics(rate):
     ("n", "term", "share", "part"),
     [
         (1, "q*tan({s})", 0, 0.8),
-        pytest.param(2, "sinh(q*{s})", 0, 0.7, marks=pytest.mark.slow),
+        (2, "sinh(q*{s})", 0, 0.7),
         (2, "q*{s}*cosh({s})", 0.5, 0.98),
         (3, "q*{s}^3", 0, 0.98),
         (3, "{s}/(2*q - {s}/2)", 0.5, 0.9),

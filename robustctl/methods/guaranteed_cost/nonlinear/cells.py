@@ -20,16 +20,22 @@ from robustctl.methods.guaranteed_cost.nonlinear.taylor import RADII, UP, Taylor
 MOST_HALVINGS = 24
 MAX_BATCHES = 600
 BATCH = 64
+FAILING_TOGETHER = 16
 PIECES = 16
 ERROR_BOUND = 1e-11  # relative to a coefficient's terms; well above what the steps here can lose
 
 
 def are_positive_within(
-    functions: Sequence[TaylorModel], phi: TaylorModel, level: float, stop: Callable[[], bool]
+    functions: Sequence[TaylorModel],
+    phi: TaylorModel,
+    level: float,
+    stop: Callable[[], bool],
+    patient: bool,
 ) -> bool:
     """All start at degree two, and phi is a polynomial of the models' degree at most.
 
-    False also where the cap on subdivisions, or `stop`, leaves the level undecided.
+    False also where the cap on subdivisions, or `stop`, leaves the level undecided. Unless it is
+    `patient`, the search also ends where many cells fail together, which halving seldom mends.
     """
     n, parts = phi.forms.n, {k: k * part for k, part in phi.parts.items()}
     rise = TaylorModel(
@@ -45,6 +51,8 @@ def are_positive_within(
             pending.append(cells[BATCH:])
         cells = cells[:BATCH]
         open_cells = cells[~_proven_cells(cells, models, level)]
+        if not patient and len(open_cells) == len(cells) >= FAILING_TOGETHER:
+            return False
         if len(open_cells) and (n == 1 or open_cells.halvings.max() > MOST_HALVINGS):
             return False
         if len(open_cells):

@@ -158,11 +158,13 @@ class Prover:
     def _gram_forms(self, vertex: int, share: float) -> list[GramForm]:
         return [self._gram(each) for each in self._functions(vertex, share)]
 
-    def uses_cells(self, share: float) -> bool:
-        """In three states a remainder, many vertices or a near equality needs too many of them."""
+    def _is_plain(self, share: float) -> bool:
+        """Without a remainder, many vertices or a near equality, all of which need many cells."""
         problem = self.written.problem
-        plain = problem.is_affine and not (share or problem.rational.calls or self._divisor[1:])
-        return self.n + (not plain) <= MOST_CELL_STATES
+        return problem.is_affine and not (share or problem.rational.calls or self._divisor[1:])
+
+    def uses_cells(self, share: float) -> bool:
+        return self.n + (not self._is_plain(share)) <= MOST_CELL_STATES
 
     def proves(self, level: float, share: float, stop: Callable[[], bool] = lambda: False) -> bool:
         """False also where the bounds, or `stop`, leave the level undecided."""
@@ -174,7 +176,8 @@ class Prover:
         def holds(group: list[int]) -> bool:
             if cells:
                 functions = [each for vertex in group for each in self._functions(vertex, share)]
-                return are_positive_within(functions, self.phi.from_degree(2), level, stop)
+                phi, patient = self.phi.from_degree(2), self._is_plain(share)
+                return are_positive_within(functions, phi, level, stop, patient)
             return radius is not None and all(
                 is_positive_within(each, self._phi_gram, level, radius)
                 for each in self._grams(group[0], share)
