@@ -324,7 +324,7 @@ def modal_trial(rng):
         "plant": plant.table(error=error) | ({"uncertainty": share} if share else {}),
         "structure": {"type": "pi"} | ({"dt": 0.01 / plant.rate} if rng.random() < 0.4 else {}),
         "limits": limits,
-        "intergrid": {"damping": plant.damping},
+        "intergrid": {"damping": plant.damping, "separate_modes": bool(share)},
     }
     document = solve("loopshape", problem)
     for words in ("unconfirmed", "contradicts"):

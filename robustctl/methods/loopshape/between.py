@@ -57,10 +57,12 @@ class Pieces:
     """Both ends of each piece in turn.
 
     L there is `columns` x. Each of `needs` is an offset, and the size that |offset + L| must reach.
+    The true loop is within `spread` of L.
     """
 
     omega: RealArray
     columns: ComplexArray
+    spread: Size
     needs: dict[str, tuple[RealArray, Size]]
 
 
@@ -83,6 +85,20 @@ def between_rows(
         block = half_planes(normal, pieces.columns, b, middles, C)
         rows[f"{name} between samples"] = replace(block, others=tuple(others))
     return rows
+
+
+def worst_gains(
+    problem: LoopshapeProblem, data: Sampled, prior: Prior, x: RealArray
+) -> tuple[RealArray, dict[str, RealArray]]:
+    """Frequencies all over the band, and the most that the prior lets each function be there."""
+    pieces = _pieces(problem, data, prior, 1.0)
+    L, K = pieces.columns @ x, np.abs(problem.basis.response(pieces.omega) @ x)
+    radius = pieces.spread.constant
+    radius = radius + sum(factor * np.abs(C @ x) for factor, C in pieces.spread.moduli.values())
+    with np.errstate(all="ignore"):
+        S = 1 / (np.abs(1 + L) - radius).clip(0)
+        T = S * (np.abs(L * np.conj(1 + L) - radius**2) + radius) / (np.abs(1 + L) + radius)
+        return pieces.omega, {"S": S, "T": T, "KS": K * S, "GS": T / K}
 
 
 def _nodes(problem: LoopshapeProblem, data: Sampled, prior: Prior) -> RealArray:
@@ -149,7 +165,7 @@ def _pieces(problem: LoopshapeProblem, data: Sampled, prior: Prior, share: float
         circle = Size(np.where(is_circle, top * offset, 0.0), {})
         apart = tops[bound.function].times(np.where(is_circle, 0.0, W))
         needs[bound.name] = offset, spread + circle + apart
-    return Pieces(omega, columns, needs)
+    return Pieces(omega, columns, spread, needs)
 
 
 def _step(values: ComplexArray) -> RealArray:

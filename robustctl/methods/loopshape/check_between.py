@@ -3,8 +3,9 @@
 Each interval is bisected until, on every cell, a disc that holds L is clear of the bounds.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,19 @@ from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.certify import balls
 from robustctl.certify.single_loop import WrittenResponse
 from robustctl.methods.loopshape.check_figures import StatedFigures
-from robustctl.methods.loopshape.constraints import build_constraints
-from robustctl.methods.loopshape.problem import BOUND_LEVEL, OTHER_MODES, Damping, Envelope, Prior
+from robustctl.methods.loopshape.problem import (
+    ENVELOPE_FLOOR,
+    OTHER_MODES,
+    Damping,
+    Envelope,
+    Prior,
+)
 from robustctl.methods.loopshape.referee import FIGURE_SHARE, RefereeLoop
-from robustctl.methods.loopshape.sampling import sample
 from robustctl.outcome import Check
 
 BISECTIONS, MOST_CELLS = 60, 2_000_000
+WEIGHT_POINTS = 9  # on each interval
+ENVELOPE_LEVEL = 1 + 1e-5  # the transform magnifies rounding where the envelope is low
 
 
 def prior_checks(figures: StatedFigures, prior: Prior) -> list[Check]:
@@ -38,26 +45,50 @@ def prior_checks(figures: StatedFigures, prior: Prior) -> list[Check]:
 
 
 def _envelope_check(figures: StatedFigures, loops: list[RefereeLoop], envelope: Envelope) -> Check:
-    problem, x, data = figures.problem, figures.x, sample(figures.problem)
-    # Half-planes that face the design's own loop are as good a proof as any others.
-    tried = (x, None) if problem.desired_loop else (x,)
-    excess = min(
-        max(
-            (
-                float(block.excess(x).max(initial=-np.inf))
-                for name, block in build_constraints(problem, data, about, envelope).items()
-                if problem.has_paper_form or "envelope" in name
-            ),
-            default=-1.0,
-        )
-        for about in tried
-    )
+    problem = figures.problem
+    pairs = list(zip(loops, map(problem.integrators, problem.cases), strict=True))
+    shown = _impulse_share if problem.has_inverse_transform else _curvature_share
+    share = max(shown(loop, envelope, integrators) for loop, integrators in pairs)
     clear = not problem.has_paper_form or all(
-        _chords_are_clear(loop, envelope, problem.integrators(case))
-        for loop, case in zip(loops, problem.cases, strict=True)
+        _chords_are_clear(loop, envelope, integrators) for loop, integrators in pairs
     )
-    detail = f"the least slack in the envelope's constraints is {-excess:.3g}"
-    return Check("inter-grid constraints", clear and excess <= BOUND_LEVEL - 1, detail)
+    detail = f"the samples reach {share:.6g} of the envelope"
+    detail += "" if clear else ", and a chord of L is too near -1"
+    return Check("inter-grid constraints", clear and share <= ENVELOPE_LEVEL, detail)
+
+
+def _derivative(omega: RealArray, dt: float | None) -> np.ndarray:
+    """s, or the backward difference."""
+    return 2j * np.sin(omega * dt / 2) * np.exp(-0.5j * omega * dt) / dt if dt else 1j * omega
+
+
+def _without_integrators(loop: RefereeLoop, integrators: int) -> ComplexArray:
+    omega = loop.plant.own
+    return loop.plant.at(omega)[0] * loop.K(omega) * _derivative(omega, loop.K.dt) ** integrators
+
+
+def _impulse_share(loop: RefereeLoop, envelope: Envelope, integrators: int) -> float:
+    """The largest share of the envelope that the trapezoidal Fourier integral reaches."""
+    omega, X = loop.plant.own, _without_integrators(loop, integrators)
+    if omega[0] > 0:
+        X = np.append(X[0].real + (X[0].real - X[1].real) / 3, X)
+    X[[0, -1]] /= 2
+    steps = len(X) - 1
+    impulse = np.fft.fft(X.conj(), 2 * steps).real[1 : steps + 1] * omega[-1] / (np.pi * steps)
+    decay = envelope.beta ** (-np.pi * np.arange(1, steps + 1) / omega[-1])
+    kept = decay > ENVELOPE_FLOOR * (1 + 1e-9)
+    return float((np.abs(impulse[kept]) / decay[kept]).max(initial=0) / envelope.M)
+
+
+def _curvature_share(loop: RefereeLoop, envelope: Envelope, integrators: int) -> float:
+    """The largest share of its allowance by which a sample leaves the chord of its neighbours."""
+    cells = np.floor(2 * loop.plant.own / math.log(envelope.beta))
+    is_first = np.diff(cells, prepend=-1) > 0
+    omega, X = loop.plant.own[is_first], _without_integrators(loop, integrators)[is_first]
+    before, after = np.diff(omega)[:-1], np.diff(omega)[1:]
+    departure = np.abs(X[1:-1] - (after * X[:-2] + before * X[2:]) / (before + after))
+    unit = allowance(envelope, np.array([0.0, 2.0]), loop.K.dt)
+    return float((departure / (unit * before * after)).max(initial=0))
 
 
 def allowance(envelope: Envelope, omega: RealArray, dt: float | None) -> RealArray:
@@ -74,10 +105,10 @@ def _chords_are_clear(loop: RefereeLoop, envelope: Envelope, integrators: int) -
     difference = 1 + loop.plant.at(omega)[0] * loop.K(omega)
     start, step = difference[:-1], np.diff(difference)
     shares = np.nan_to_num(-(start / step).real).clip(0, 1)
-    W = np.max([demands.weight(bound, omega) for bound in demands.problem.bounds], axis=0)
-    needed = (
-        np.maximum(W[:-1], W[1:]) + allowance(envelope, omega, None) / omega[:-1] ** integrators
-    )
+    inside = np.linspace(omega[:-1], omega[1:], WEIGHT_POINTS).ravel()
+    W = np.max([demands.weight(bound, inside) for bound in demands.problem.bounds], axis=0)
+    needed = W.reshape(WEIGHT_POINTS, -1).max(axis=0)
+    needed = needed + allowance(envelope, omega, None) / omega[:-1] ** integrators
     return bool((np.abs(start + shares * step) >= needed * (1 - FIGURE_SHARE)).all())
 
 
@@ -174,44 +205,39 @@ class Tube:
         radius = np.interp(cells.centre, self.omega, noise) + slope[cells.k] * cells.half
         return np.interp(cells.centre, self.omega, values), radius
 
-    @cached_property
-    def _triples(self) -> tuple[RealArray, RealArray]:
-        """|G[w0, w1, w2]| by Lagrange's formula, and what noise may add, about each sample.
-
-        The first and the last sample have none.
-        """
-        a, b, c = self.omega[:-2], self.omega[1:-1], self.omega[2:]
-        shares = 1 / np.array([(a - b) * (a - c), (b - a) * (b - c), (c - a) * (c - b)])
-        G, noise = (np.array([v[:-2], v[1:-1], v[2:]]) for v in (self.G, self.noise))
-        found = np.abs((shares * G).sum(axis=0)), (np.abs(shares) * noise).sum(axis=0)
-        return np.pad(found[0], 1, constant_values=np.nan), np.pad(found[1], 1)
+    def _bend(self, *three: np.ndarray) -> tuple[RealArray, RealArray]:
+        """The size of the divided difference at these samples, and what noise may add to it."""
+        (a, b, c), (Ga, Gb, Gc), (ra, rb, rc) = (
+            values[np.array(three)] for values in (self.omega, self.G, self.noise)
+        )
+        doubt = (ra * abs(b - c) + rb * abs(a - c) + rc * abs(a - b)) / abs((a - b) * (b - c))
+        return abs(((Gc - Gb) / (c - b) - (Gb - Ga) / (b - a)) / (c - a)), doubt / abs(a - c)
 
     def _hidden(self, prior: Damping, cells: Cells) -> RealArray:
-        """How far one mode and the smooth rest can take G from its chord."""
-        omega, k, (bends, doubts) = self.omega, cells.k, self._triples
-        near = (k + np.arange(-1, 3)[:, None]).clip(0, len(omega) - 1)
+        """How far the modes and the smooth rest can take G from its chord."""
+        omega, k, last = self.omega, cells.k, len(self.omega) - 1
+        others = np.where(k > 0, k - 1, 3), np.where(k + 2 <= last, k + 2, last - 3)
+        near = np.sort([k, k + 1, *others], axis=0)
+        (first, first_doubt), (second, second_doubt) = self._bend(*near[:3]), self._bend(*near[1:])
         may_resonate = omega[k + 1] / (1 - OTHER_MODES) >= (prior.lowest_mode or 0) * (1 + 1e-9)
         distance = omega[k] * np.where(may_resonate, OTHER_MODES, 1.0)
-        rest = np.abs(self.G[near]).max(axis=0) / distance**2
-        rest = rest + np.fmax(bends[k], bends[k + 1])
-        nearest_pole = prior.ratio * (cells.centre - cells.half)
-        left, right = (
-            (bends[middle] + doubts[middle] + rest)
-            * (1 + (np.abs(omega[third] - cells.centre) + cells.half) / nearest_pole)
-            for middle, third in ((k, near[0]), (k + 1, near[3]))
-        )
-        mode = np.where(may_resonate, np.fmin(left, right), np.fmax(doubts[k], doubts[k + 1]))
+        rest = np.abs(self.G[near]).max(axis=0) / distance**2 + np.maximum(first, second)
+        x, lowest = omega[np.array(others)], cells.centre - cells.half
+        reach = np.abs(x - cells.centre) + cells.half
+        # The poles on the ray of least damping map to a circle, whose farthest point is this.
+        mirrored = np.sqrt(reach**2 + 4 * prior.ratio**2 * x * (cells.centre + cells.half))
+        ratio = (reach + mirrored) / (2 * prior.ratio * lowest)
+        seen = np.array([sum(self._bend(k, k + 1, third)) + rest for third in others])
+        pair = (reach[::-1] * ratio**2 * seen).sum(axis=0) / np.abs(x[1] - x[0])
+        may_pair = (k > 0) & (k + 1 < last) & (not prior.separate_modes)
+        mode = np.where(may_pair, pair, (ratio * seen).min(axis=0))
+        mode = np.where(may_resonate, mode, np.maximum(first_doubt, second_doubt))
         off_middle = (np.abs(cells.centre - (omega[k] + omega[k + 1]) / 2) - cells.half).clip(0)
         return (np.diff(omega)[k] ** 2 / 4 - off_middle**2) * (rest + mode)
 
     def _enveloped(self, envelope: Envelope, cells: Cells) -> tuple[ComplexArray, RealArray]:
         dt, n = self.K.dt, self.integrators
-
-        def s(omega: RealArray) -> np.ndarray:
-            return (
-                2j * np.sin(omega * dt / 2) * np.exp(-0.5j * omega * dt) / dt if dt else 1j * omega
-            )
-
+        s = partial(_derivative, dt=dt)
         factor = self.K(self.omega) * s(self.omega) ** n
         X, radius = self._chord(self.G * factor, self.noise * np.abs(factor), cells)
         radius = radius + allowance(envelope, self.omega, dt)[cells.k]

@@ -1,17 +1,22 @@
 """The prior that the plant's poles are damped: how far G can leave a chord, and its refutation.
 
 Damping alone bounds nothing, since enough modes can cancel one another at every sample. So on the
-four samples about an interval [w0, w1], G(j w) is taken to be r / (w - a) + R(w), where
+four samples about an interval [w0, w1], G(j w) is taken to be two modes plus a rest R(w), where
 
-- the mode has any residue r, and any pole a with |Im a| >= zeta |a|;
+- a mode is r / (w - a), with any residue r, and any pole a with |Im a| >= zeta |a|;
 - the rest has |R''| / 2 <= B, which is the larger second divided difference of those samples plus
   g / (OTHER_MODES w0)^2, for their largest gain g.
 
-G leaves its chord by (w - w0) (w - w1) G[w0, w1, w]. For a third sample w2, the mode's part of that
-divided difference is exactly (w2 - a) / (w - a) times its part of the measured G[w0, w1, w2]. As
-|w - a| >= zeta w,
+G leaves its chord by (w - w0) (w - w1) f(w), where f(w) = G[w0, w1, w]. The modes' part of f, times
+(w - a1) (w - a2), is linear in w. So it follows from its values at the two other samples x, with
+the weights l(w) of linear interpolation:
 
-    |G[w0, w1, w]| <= B + (1 + |w2 - w| / (zeta w)) (|G[w0, w1, w2]| + B).
+    |f(w)| <= B + the sum over x of |l(w)| q^2 (|f(x)| + B).
+
+Here q = t + sqrt(t^2 + x / w), with t = |x - w| / (2 zeta w), is the largest |x - a| / |w - a|,
+which is reached on the ray of least damping. With `separate_modes` there is only one mode, and
+either sample gives |f(w)| <= B + q (|f(x)| + B). So it is for the first and the last interval,
+where l would extrapolate, and the bound would forbid a high gain on any usual sweep.
 
 More than OTHER_MODES below any `lowest_mode` there is only the rest, with g / w0^2 for its second
 term, which is the curvature of an integrator.
@@ -40,9 +45,12 @@ def second_differences(omega: RealArray, values: np.ndarray) -> np.ndarray:
     return (np.diff(slopes) / (omega[2:] - omega[:-2])).T
 
 
-def _difference_error(omega: RealArray, radius: RealArray) -> RealArray:
-    """Errors of alternating sign move a divided difference the most."""
-    return np.abs(second_differences(omega, radius * (-1.0) ** np.arange(len(omega))))
+def _difference(
+    omega: RealArray, G: ComplexArray, noise: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    """The divided difference of three rows of samples, and the most that noise can move it."""
+    shares = 1 / ((omega - np.roll(omega, 1, axis=0)) * (omega - np.roll(omega, 2, axis=0)))
+    return (shares * G).sum(axis=0), (np.abs(shares) * noise).sum(axis=0)
 
 
 def chord_error(
@@ -57,22 +65,30 @@ def chord_error(
 
     A `share` below 1 stands for a step that is shorter by its square root.
     """
-    omega, G = data.omega, data.plant
-    bends = np.abs(second_differences(omega, G))
-    doubts = _difference_error(omega, data.measurement_error)
-    # An interval at an end of the sweep has a third sample on one side only.
-    before, after = np.maximum(k - 1, 0), np.minimum(k, len(bends) - 1)
-    gain = sliding_window_view(np.pad(np.abs(G), 1), 4).max(axis=1)[k]
+    omega, G, noise = data.omega, data.plant, data.measurement_error
+
+    def bend(three: NDArray[np.intp]) -> tuple[RealArray, RealArray]:
+        value, doubt = _difference(omega[three], G[three], noise[three])
+        return np.abs(value), doubt
+
+    # At an end of the sweep, both of the other samples are on one side.
+    four = (k - 1).clip(0, len(omega) - 4) + np.arange(4)[:, None]
+    others = np.where(k > four[0], four[0], four[2]), np.where(k < four[2], four[3], four[1])
+    bends, doubts = np.maximum(bend(four[:3]), bend(four[1:]))
     is_smooth = omega[k + 1] < (1 - OTHER_MODES) * (prior.lowest_mode or 0)
-    rest = gain / (np.where(is_smooth, 1.0, OTHER_MODES) * omega[k]) ** 2
-    rest += np.maximum(bends[before], bends[after])
-    hidden = []
-    for triple in (before, after):
-        third = omega[np.where(triple < k, k - 1, triple + 2)]
-        reach = np.maximum(np.abs(third / low - 1), np.abs(third / high - 1))
-        growth = 1 + np.sqrt(share) * reach / prior.ratio
-        hidden.append(growth * (bends[triple] + doubts[triple] + rest))
-    mode = np.where(is_smooth, np.maximum(doubts[before], doubts[after]), np.minimum(*hidden))
+    distance = np.where(is_smooth, 1.0, OTHER_MODES) * omega[k]
+    rest = bends + np.abs(G[four]).max(axis=0) / distance**2
+    ends, alone, together = np.array([low, high]), [], []
+    for third, fourth in (others, others[::-1]):
+        offsets = np.sqrt(share) * (omega[third] / ends - 1)
+        t = np.abs(offsets).max(axis=0) / (2 * prior.ratio)
+        growth = t + np.sqrt(t**2 + 1 + offsets[0])
+        part = np.abs((ends - omega[fourth]) / (omega[third] - omega[fourth])).max(axis=0)
+        alone.append(growth * (np.add(*bend(np.array([k, k + 1, third]))) + rest))
+        together.append(part * growth * alone[-1])
+    is_alone = prior.separate_modes | (k == 0) | (k == len(omega) - 2)
+    hidden = np.where(is_alone, np.minimum(*alone), np.add(*together))
+    mode = np.where(is_smooth, doubts, hidden)
     widest = np.clip((omega[k] + omega[k + 1]) / 2, low, high)
     return share * (widest - omega[k]) * (omega[k + 1] - widest) * (rest + mode)
 
@@ -133,12 +149,8 @@ def _poles_shown(data: Sampled, damping: float) -> ComplexArray:
         picks.append(following[picks[-1]])
     four = np.array(picks)[:, picks[-1] < len(omega)]
     w, values = omega[four], G[four]
-    bends, doubts = [], []
-    for part in (slice(3), slice(1, 4)):
-        x = w[part]
-        shares = 1 / ((x - np.roll(x, 1, axis=0)) * (x - np.roll(x, 2, axis=0)))
-        bends.append((shares * values[part]).sum(axis=0))
-        doubts.append((np.abs(shares) * noise[four[part]]).sum(axis=0))
+    parts = (_difference(omega[three], G[three], noise[three]) for three in (four[:3], four[1:]))
+    bends, doubts = zip(*parts, strict=True)
     rest = np.abs(values).max(axis=0) / (OTHER_MODES * w[1]) ** 2
     with np.errstate(all="ignore"):
         change = bends[1] - bends[0]

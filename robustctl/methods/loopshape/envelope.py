@@ -11,12 +11,15 @@ from numpy.polynomial import Polynomial
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.transfer import Transfer
 from robustctl.methods.loopshape.damping import second_differences
-from robustctl.methods.loopshape.problem import Envelope, GainBound, LoopshapeProblem
+from robustctl.methods.loopshape.problem import (
+    ENVELOPE_FLOOR,
+    Envelope,
+    GainBound,
+    LoopshapeProblem,
+)
 from robustctl.methods.loopshape.rows import Constraints, ConvexRows, half_planes
 from robustctl.methods.loopshape.sampling import Sampled, weight
 
-# Below this part of M, the inverse transform's own error would decide the envelope's rows.
-ENVELOPE_FLOOR = 1e-3
 HEADROOM = 1.2
 FASTEST_DECAY = 700.0  # in 1/s; beta is its exponential
 

@@ -10,10 +10,11 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.lti.delay import DelaySystem, delayed_feedback, delayed_series
 from robustctl.lti.margins import FUNCTIONS
 from robustctl.lti.statespace import StateSpace
+from robustctl.methods.loopshape.between import worst_gains
 from robustctl.methods.loopshape.problem import LoopshapeProblem
 from robustctl.methods.loopshape.report import LoopCurve, loop_curves
 from robustctl.methods.loopshape.result import LoopshapeResult
-from robustctl.methods.loopshape.sampling import weight
+from robustctl.methods.loopshape.sampling import sample, weight
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, Plot
 
 _FREQUENCY = "frequency (rad/s)"
@@ -27,7 +28,7 @@ def plots(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Plot]:
     found = [
         Plot("nyquist", partial(_nyquist, problem, curves), (6.5, 6)),
         Plot("bode", partial(_bode, curves), (7.5, 6)),
-        Plot("sensitivities", partial(_sensitivities, problem, curves), (9, 6)),
+        Plot("sensitivities", partial(_sensitivities, problem, result, curves), (9, 6)),
     ]
     steps = step_responses(problem, result)
     return [*found, Plot("step", partial(_steps, steps), (7.5, 6))] if steps else found
@@ -66,15 +67,27 @@ def _bode(curves: list[LoopCurve], figure: Figure) -> None:
     gain.legend()
 
 
-def _sensitivities(problem: LoopshapeProblem, curves: list[LoopCurve], figure: Figure) -> None:
-    omega = curves[0].omega
+def _sensitivities(
+    problem: LoopshapeProblem, result: LoopshapeResult, curves: list[LoopCurve], figure: Figure
+) -> None:
+    omega, prior, x = curves[0].omega, result.prior, result.parameters
+    worst = []
+    if prior and x is not None:
+        worst = [worst_gains(problem, data, prior, x) for data in sample(problem)]
     for axes, name in zip(figure.subplots(2, 2, sharex=True).flat, FUNCTIONS, strict=True):
         for curve in curves:
             axes.loglog(curve.omega, curve.sizes[name], color=MAIN)
         top = max(curve.sizes[name].max() for curve in curves)
+        for index, (between, sizes) in enumerate(worst):
+            label = None if index else "most between samples"
+            axes.loglog(between, sizes[name], color=MAIN, alpha=0.5, linewidth=0.7, label=label)
+        for index, each in enumerate(result.measure_next):
+            label = None if index else "sweep too coarse"
+            axes.axvspan(each.low, each.high, color=MUTED, alpha=0.2, linewidth=0, label=label)
         for bound in (bound for bound in problem.written_bounds if bound.function == name):
             label = "limit" if bound.is_limit else "1/weight"
             axes.loglog(omega, 1 / weight(bound, omega), "--", color=LIMIT, label=label)
+        if axes.get_legend_handles_labels()[0]:
             axes.legend()
         axes.set(ylabel=f"|{name}|", ylim=(top / 1e3, top * 5) if top < np.inf else None)
     figure.supxlabel(_FREQUENCY, size="medium")

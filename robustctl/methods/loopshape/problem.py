@@ -24,6 +24,8 @@ EVEN_SPACING = 1e-3  # relative to the step; tables are saved with few digits
 MAX_RANGES = 7
 FEWEST_FOR_PRIOR = 5  # samples
 OTHER_MODES = 0.2  # the prior on damping lets the rest bend as a mode this far off, relatively
+# Below this part of M, the inverse transform's own error would decide the envelope's rows.
+ENVELOPE_FLOOR = 1e-3
 NEAR, NEARER = 1e-2, 1e-10  # shares of the way from a corner to the centre of the ranges
 
 
@@ -200,11 +202,13 @@ class Envelope:
 class Damping:
     """Every pole of the plant has at least this damping ratio. `damping.py` has the whole prior.
 
-    No resonance lies below any `lowest_mode`, in rad/s.
+    No resonance lies below any `lowest_mode`, in rad/s. Four consecutive samples may hold two
+    modes, or with `separate_modes` only one.
     """
 
     ratio: float
     lowest_mode: float | None = None
+    separate_modes: bool = False
 
 
 Prior = Envelope | Damping

@@ -74,12 +74,32 @@ def coarse_warning(
     low, high = min(each.low for each in stretches), max(each.high for each in stretches)
     numbers = ", ".join(map(str, sorted({each.plant for each in stretches})))
     whose = f" of plant {numbers}" * (len(problem.plants) > 1)
-    is_at_start = any(each.low <= problem.plants[each.plant - 1].omega[1] for each in stretches)
-    hint = ""
-    if is_at_start and isinstance(problem.intergrid, Damping) and not problem.intergrid.lowest_mode:
-        hint = " If no resonance can lie below some frequency, state it as intergrid.lowest_mode."
     return (
         f"The sweep{whose} is coarse enough to hold the design back, "
         f"in {len(stretches)} place(s) from {low:.4g} to {high:.4g} rad/s. `measure_next` lists "
-        f"{count} frequencies to add.{hint}",
+        f"{count} frequencies to add.",
+        *_stronger_priors(problem, stretches),
     )
+
+
+def _stronger_priors(problem: LoopshapeProblem, stretches: tuple[CoarseStretch, ...]) -> list[str]:
+    """What an engineer may know of the plant, that would do instead of more samples."""
+    prior, hints = problem.intergrid, []
+    if not isinstance(prior, Damping):
+        return []
+    for each in () if prior.lowest_mode else stretches:
+        omega = problem.plants[each.plant - 1].omega
+        if each.low <= omega[1]:
+            hints.append(
+                f"From {each.low:.4g} to {each.high:.4g} rad/s a resonance with a damping of "
+                f"{prior.ratio:g} could lie unseen between two samples, so the gain is kept low "
+                "there. If you know that the plant has no resonance below some frequency F, write "
+                f"`intergrid: {{damping: {prior.ratio:g}, lowest_mode: F}}`, in rad/s or with Hz."
+            )
+            break
+    if not prior.separate_modes:
+        hints.append(
+            "Two close modes are allowed for, as they can hide each other. If you know that no "
+            "two lie within four samples, `intergrid.separate_modes: true` may allow more gain."
+        )
+    return hints

@@ -3,8 +3,15 @@
 import numpy as np
 
 from robustctl.methods.loopshape.damping import chord_error
-from robustctl.methods.loopshape.envelope import ENVELOPE_FLOOR, interpolation_error
-from robustctl.methods.loopshape.problem import OTHER_MODES, Case, Damping, LoopshapeProblem, Prior
+from robustctl.methods.loopshape.envelope import interpolation_error
+from robustctl.methods.loopshape.problem import (
+    ENVELOPE_FLOOR,
+    OTHER_MODES,
+    Case,
+    Damping,
+    LoopshapeProblem,
+    Prior,
+)
 from robustctl.methods.loopshape.result import LoopshapeResult
 from robustctl.methods.loopshape.sampling import sample
 from robustctl.report.content import ColumnValues, Section, Table
@@ -15,16 +22,19 @@ def grounds(problem: LoopshapeProblem, case: Case, prior: Prior) -> str:
     if case.is_rational and not case.is_uncertain:
         return "This is confirmed on the model's true response, so it does not rest on the prior."
     if isinstance(prior, Damping):
+        modes, more = ("one mode", "Two") if prior.separate_modes else ("two modes", "Three")
         assumption = (
             f"This assumes that every pole has a damping of at least {prior.ratio:g}, and that "
-            "over any four samples the plant is one mode, of any size, plus a rest that bends no "
-            f"more than those samples and a mode {OTHER_MODES:.0%} away would together."
+            f"over any four samples the plant is at most {modes}, of any size, plus a rest that "
+            f"bends no more than those samples and a mode {OTHER_MODES:.0%} away would together."
         )
+        if not prior.separate_modes:
+            assumption += " The first four and the last four hold at most one mode."
         if prior.lowest_mode:
             assumption += (
                 f" It is taken to have no resonance below {number(prior.lowest_mode)} rad/s."
             )
-        caveat = "Modes within a few samples of one another can break that, and hide each other."
+        caveat = f"{more} modes within a few samples can break that, and hide one another."
     else:
         factor = "(1 - 1/z) L / dt" if problem.basis.dt else "s L"
         loop = factor if problem.integrators(case) else "L"

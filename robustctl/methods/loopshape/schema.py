@@ -101,12 +101,14 @@ class IntergridSpec(Spec):
     beta: Positive | None = None
     damping: Annotated[float, Field(gt=0, le=1), measured(Dimension.FRACTION)] | None = None
     lowest_mode: Frequency | None = None
+    separate_modes: bool = False
 
     def build(self) -> Prior:
         if self.damping and not (self.M or self.beta):
-            return Damping(self.damping, self.lowest_mode)
-        if self.lowest_mode and not self.damping:
-            raise ProblemError("this belongs with `damping`", "intergrid", "lowest_mode")
+            return Damping(self.damping, self.lowest_mode, self.separate_modes)
+        for key in ("lowest_mode", "separate_modes"):
+            if getattr(self, key) and not self.damping:
+                raise ProblemError("this belongs with `damping`", "intergrid", key)
         if self.damping or not (self.M and self.beta):
             raise ProblemError("give either `damping`, or both `M` and `beta`", "intergrid")
         if self.beta <= 1:

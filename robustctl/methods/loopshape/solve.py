@@ -293,8 +293,13 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
     if result.envelope and measured:
         where += ", if its impulse response keeps within the envelope"
     if result.damping and measured:
+        apart = (
+            "no two lie within four samples"
+            if result.damping.separate_modes
+            else "no three lie within four samples, nor two at an end of the sweep"
+        )
         where += (
-            f", if the plant's modes are separate and damped by at least {result.damping.ratio:g}"
+            f", if the plant's modes are damped by at least {result.damping.ratio:g} and {apart}"
         )
     message = "The loop is stable" + (" by the Nyquist count on the samples" if measured else "")
     if problem.has_interior:
@@ -356,6 +361,12 @@ def _cautions(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
         reason = "did not close" if result.families else "does not apply to this plant"
         warnings.append(
             f"Stability within the ranges rests on a search, as the proof of margin {reason}."
+        )
+    crossover = (result.margins or Margins()).crossover or 0
+    if result.measure_next and 0 < crossover < result.band[0]:
+        warnings.append(
+            f"The crossover, at {crossover:.3g} rad/s, is below the first sample, so this "
+            "controller does almost nothing within the sweep."
         )
     if result.margins and result.margins.gain_down:
         warnings.append(

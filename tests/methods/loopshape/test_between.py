@@ -22,6 +22,7 @@ GRID = np.geomspace(0.01, 100, 161)
 # The mode is midway between two samples, at which it shows a sixth of its peak.
 HIDDEN = Modal(GRID, 0.005, ((0.04, np.sqrt(GRID[110] * GRID[111]), 0.005),))
 MATCH = {"structure": "pi", "desired_loop": "1.5/(s*(s/4+1))", "limits": {"S": 1.6}}
+SEPARATE = {"damping": 0.005, "separate_modes": True}
 GAIN = {"structure": "pi", "limits": {"S": 1.6}}
 LAGS = {
     "plant": "1/(s+1)^3",
@@ -39,7 +40,7 @@ def sampled(omega, G):
 
 @cache
 def hidden_design():
-    return solve("loopshape", GAIN | {"plant": HIDDEN.table(), "intergrid": {"damping": 0.005}})
+    return solve("loopshape", GAIN | {"plant": HIDDEN.table(), "intergrid": SEPARATE})
 
 
 def test_modal_plants_keep_within_the_bound_and_it_is_not_idle():
@@ -48,14 +49,36 @@ def test_modal_plants_keep_within_the_bound_and_it_is_not_idle():
         plant = draw_modal(rng)
         omega, G = plant.omega, plant(plant.omega)
         k = np.arange(len(omega) - 1)
-        bound = chord_error(
-            sampled(omega, G), Damping(plant.damping), k, omega[:-1], omega[1:], 1.0
-        )
+        prior = Damping(plant.damping, separate_modes=True)
+        bound = chord_error(sampled(omega, G), prior, k, omega[:-1], omega[1:], 1.0)
         true = plant(omega[:-1] + along * np.diff(omega)) - G[:-1] - along * np.diff(G)
         used.append((abs(true) / bound).max())
         assert contradiction([sampled(omega, G)], Damping(plant.damping)) is None
     assert max(used) <= 1
     assert np.median(used) > 0.15
+
+
+def test_two_close_modes_cannot_hide_each_other():
+    rng, omega, used = np.random.default_rng(0), np.geomspace(3, 6, 31), []
+    k, along = np.arange(30), np.linspace(0, 1, 65)[1:-1, None]
+    for _ in range(200):
+        first, r = rng.uniform(3.3, 5.4), 10 ** rng.uniform(-2, 0)
+        second = first * (1 + rng.uniform(0, 0.006))
+        plant = Modal(omega, 0.002, ((r, first, 0.002), (-r, second, 0.002)))
+        G, priors = plant(omega), (Damping(0.002), Damping(0.002, separate_modes=True))
+        true = abs(plant(omega[:-1] + along * np.diff(omega)) - G[:-1] - along * np.diff(G))
+        bounds = [chord_error(sampled(omega, G), p, k, omega[:-1], omega[1:], 1.0) for p in priors]
+        used.append([(true / bound).max() for bound in bounds])
+    both, one = np.max(used, axis=0)
+    assert 0.05 < both <= 1 < one
+
+
+@pytest.mark.parametrize("spacing", ["linear", "log"])
+def test_the_check_holds_the_samples_to_the_envelope_itself(spacing, monkeypatch):
+    monkeypatch.setattr("robustctl.methods.loopshape.constraints.envelope_rows", lambda *_: {})
+    grid = {"from": 0.05, "to": 10, "points": 200, "spacing": spacing}
+    problem = LAGS | {"frequencies": grid, "limits": {"S": 2}, "intergrid": {"M": 0.01, "beta": 2}}
+    assert solve("loopshape", problem)["status"] == "inconclusive"
 
 
 @pytest.mark.slow
@@ -74,9 +97,7 @@ def test_measuring_where_advised_improves_the_design():
     mode = HIDDEN.modes[0][1]
     assert any(each["low"] < mode < each["high"] for each in result["measure_next"])
     omega = np.unique(np.concatenate([GRID, *(e["frequencies"] for e in result["measure_next"])]))
-    finer = solved(
-        "loopshape", GAIN | {"plant": HIDDEN.table(omega), "intergrid": {"damping": 0.005}}
-    )
+    finer = solved("loopshape", GAIN | {"plant": HIDDEN.table(omega), "intergrid": SEPARATE})
     assert finer["objective"] > 1.5 * result["objective"]
     assert HIDDEN.loop(finer)[0]["S"] <= 1.6
 
@@ -103,7 +124,7 @@ def test_samples_that_contradict_the_prior(points):
 def test_a_lowest_mode_makes_an_even_sweep_usable_and_is_held_to_the_data():
     plant = replace(HIDDEN, omega=np.linspace(0, 30, 601), modes=((0.04, 5.72, 0.02),))
     problem = MATCH | {"plant": plant.table(), "intergrid": {"damping": 0.02}}
-    assert "lowest_mode" in solve("loopshape", problem)["warnings"][0]
+    assert "lowest_mode" in solve("loopshape", problem)["warnings"][1]
     result = solved("loopshape", problem, "intergrid.lowest_mode=4")
     assert result["parameters"] == pytest.approx([1.5, 1.5], rel=0.2)
     assert plant.loop(result)[0]["S"] <= 1.6
