@@ -125,8 +125,8 @@ def contradiction(data: list[Sampled], prior: Damping) -> str | None:
             if each.case.model:
                 return f"The model of {plant}{where} has {found}."
             return (
-                f"The samples of {plant} show {found}; or, if that is noise, measure again there "
-                "or give the table a `radius`."
+                f"The samples of {plant} show {found}; or, if that is noise or several close "
+                "modes, measure more finely there or give the table a `radius`."
             )
     return None
 
@@ -136,6 +136,7 @@ def _poles_shown(data: Sampled, damping: float) -> ComplexArray:
 
     A mode on a straight background has (w0 - a) G[w0, w1, w2] = (w3 - a) G[w1, w2, w3]. The four
     are at least half of the stated mode's half-width apart, as closer ones would show only noise.
+    Two close modes look like one with less damping, but it then misses the next sample each side.
     """
     omega, G = data.omega, data.plant
     departures = np.abs(second_differences(omega, G)) * np.diff(omega)[1:] * np.diff(omega)[:-1]
@@ -145,20 +146,30 @@ def _poles_shown(data: Sampled, damping: float) -> ComplexArray:
     noise = np.maximum(data.measurement_error, NOISE_FACTOR * np.median(around, axis=1))
     following = np.append(np.searchsorted(omega, omega * (1 + damping / 2)), len(omega))
     picks = [np.arange(len(omega))]
-    for _ in range(3):
+    for _ in range(5):
         picks.append(following[picks[-1]])
-    four = np.array(picks)[:, picks[-1] < len(omega)]
+    six = np.array(picks)[:, picks[-1] < len(omega)]
+    four = six[1:5]
     w, values = omega[four], G[four]
-    parts = (_difference(omega[three], G[three], noise[three]) for three in (four[:3], four[1:]))
-    bends, doubts = zip(*parts, strict=True)
+    parts = (
+        _difference(omega[three], G[three], noise[three])
+        for three in (six[i : i + 3] for i in range(4))
+    )
+    (before, *bends, after), (_, *doubts, _) = zip(*parts, strict=True)
     rest = np.abs(values).max(axis=0) / (OTHER_MODES * w[1]) ** 2
     with np.errstate(all="ignore"):
         change = bends[1] - bends[0]
         a = (w[3] * bends[1] - w[0] * bends[0]) / change
+        misfit = np.maximum(
+            np.abs(before * (omega[six[0]] - a) / (w[2] - a) - bends[0]),
+            np.abs(after * (omega[six[5]] - a) / (w[1] - a) - bends[1]),
+        )
+        rest = rest + misfit
         slack = np.abs(w[0] - a) * (doubts[0] + rest) + np.abs(w[3] - a) * (doubts[1] + rest)
         is_light = np.abs(a.imag) + slack / np.abs(change) < CLEARLY_LESS * damping * np.abs(a)
     # Where the curvatures of two modes cancel, the fit has a pole but the curvature has no peak.
-    curvature = np.pad(np.abs(bends).max(axis=0), (0, len(omega) + 1 - len(a)))
+    curvature = np.zeros(len(omega))
+    np.maximum.at(curvature, four[0], own := np.abs(bends).max(axis=0))
     earlier = (np.searchsorted(omega, w[0] * (1 - damping), "right") - 1).clip(0)
-    is_peak = curvature[: len(a)] >= np.maximum(curvature[earlier], curvature[four[2]])
+    is_peak = own >= np.maximum(curvature[earlier], curvature[four[2]])
     return 1j * a[is_light & is_peak & (w[0] <= a.real) & (a.real <= w[3])]

@@ -133,6 +133,15 @@ def test_a_lowest_mode_makes_an_even_sweep_usable_and_is_held_to_the_data():
     assert "lowest_mode = 10" in contradiction(sharp, Damping(0.02, 10))
 
 
+def test_two_close_modes_are_not_taken_for_one_with_less_damping():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        first = rng.uniform(1, 10)
+        modes = (0.2, first, 0.01), (-0.2, first * rng.uniform(1.002, 1.05), 0.01)
+        assert contradiction([sampled(GRID, Modal(GRID, 0.01, modes)(GRID))], Damping(0.01)) is None
+    assert contradiction([sampled(GRID[:5], HIDDEN(GRID[:5]))], Damping(0.01)) is None
+
+
 def test_noise_is_no_contradiction():
     rng, omega = np.random.default_rng(0), np.geomspace(0.01, 100, 3000)
     G = HIDDEN(omega) * (1 + 0.02 * rng.normal(size=(3000, 2)) @ [1, 1j])
