@@ -170,6 +170,13 @@ def test_theorem_4_finds_the_published_bound_law_and_region():
         assert not all(c.passed for c in checks), change
 
 
+def test_a_law_that_attracts_every_state_has_a_proof_beside_its_vast_sampled_level():
+    keys = {"plant": plant_of("(sin(x) - x)/3 + u"), "cost": {"state": "x^2 + 9*x^4"}}
+    region = solved(METHOD, keys)["attraction"]
+    assert region["proven"]
+    assert 100 < region["level"] < region["sampled"]
+
+
 def test_a_region_without_a_linear_law_is_told():
     # The input loses its effect at x = 1.
     keys = {"plant": plant_of("x + (1 - x)*u"), "linear": {"region": {"x": 2}}, "degree": 2}

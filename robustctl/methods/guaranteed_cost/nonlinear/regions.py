@@ -16,7 +16,9 @@ from robustctl.outcome import Effort
 from robustctl.uncertain.polytope import centre, corners
 
 PROVEN_SHARES = (0.98, 0.955, 0.9)  # of the sampled level, tried in turn
-DESCENTS = (2, 4, 16, 256, 1e4, 1e6)  # by which the level then falls, until one is proven
+# The level then falls by each of these until one is proven. A law that attracts every state has a
+# vast sampled level, the more so the higher the degree of phi.
+DESCENTS = (2, 4, 16, 256, 1e4, 1e6, 1e12, 1e24, 1e48)
 NEAR_ENOUGH, NEAR_FOR_COST = 1.04, 1.1  # the ratio of the levels that end a bisection
 SAMPLED_SHARE = 0.8  # for what the rays may have missed
 NO_REGION = LevelSet(0.0, False)
