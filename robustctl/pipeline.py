@@ -1,5 +1,6 @@
 """Read, validate, solve, check, report: the path that every problem takes."""
 
+import json
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -65,6 +66,8 @@ class Run:
         try:
             with np.errstate(all="ignore"):
                 files |= {f"{table.name}.csv": folder.csv_bytes(table) for table in self.tables()}
+                models = self.stages.models(self.problem, self.result) if self.stages else {}
+                files |= {f"{x}.json": json.dumps(plain(G)).encode() for x, G in models.items()}
                 files |= self.images() if plot else {}
         except Exception as error:  # A checked result must not be lost for want of a curve.
             warnings += (f"Some tables or plots could not be made: {internal_fault(error)}",)

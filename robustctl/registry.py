@@ -22,6 +22,7 @@ class Stages:
     check: Callable[[Any, Any, "Status"], Sequence["Check"]]
     describe: Callable[[Any, Any], Sequence["Section"]]
     tables: Callable[[Any, Any], Sequence["Table"]]
+    models: Callable[[Any, Any], dict[str, dict[str, Any]]]
 
     @property
     def result_type(self) -> type:
@@ -56,6 +57,7 @@ class Method:
             check=self._part("check").check,
             describe=report.describe,
             tables=report.tables,
+            models=getattr(report, "models", lambda problem, result: {}),
         )
 
     def plots(self, problem: Any, result: Any) -> Sequence["Plot"]:

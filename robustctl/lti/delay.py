@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
@@ -12,8 +11,6 @@ from robustctl.errors import ProblemError
 from robustctl.lti.interconnect import block_diagonal, lower_lft
 from robustctl.lti.response import CANCELLATION
 from robustctl.lti.statespace import StateSpace
-
-SIMULATION_STEPS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,38 +99,6 @@ class DelaySystem:
             return M[k:, k:] + M[k:, :k] @ np.linalg.solve(pencil, M[:k, k:])
         except np.linalg.LinAlgError:
             return np.full((self.outputs, self.inputs), np.inf + 0j)
-
-    def step_response(
-        self, end: float, steps: int = SIMULATION_STEPS
-    ) -> tuple[RealArray, RealArray]:
-        """Even times up to `end`, and the step responses there, shaped (times, outputs, inputs).
-
-        This is for plots. The delayed signals are taken as linear between two times, so the error
-        is of second order in the step, or of first order where such a signal jumps.
-        """
-        whole = self.without_zero_delays()
-        G, d, h = whole.system, len(whole.delays), end / steps
-        n, m, each = G.order, G.inputs, np.arange(d)
-        generator = np.zeros((n + m + d, n + m + d))
-        generator[:n, : n + m] = np.hstack([G.A, G.B]) * h
-        generator[n : n + d, n + m :] = np.eye(d)
-        Phi, held, ramp = np.split(scipy.linalg.expm(generator)[:n], [n, n + m], axis=1)
-        lags, shares = np.divmod(np.minimum(np.array(whole.delays) / h, steps + 1), 1)
-        lags, shares = lags.astype(int), shares[:, None]
-        # A dead time shorter than a step passes on some of the value that is being computed.
-        own = (lags == 0)[:, None] * (1 - shares)
-        implicit = np.linalg.inv(np.eye(d) - own * (G.C[:d] @ ramp + G.D[:d, :d]))
-        x, w = np.zeros((n, self.inputs)), np.zeros((d, self.inputs))
-        outputs = np.zeros((2 * steps + 3, G.outputs, self.inputs))  # Negative times wrap to zeros.
-        outputs[0] = G.D[:, d:]
-        for k in range(1, steps + 1):
-            x = Phi @ x + held[:, d:] + (held[:, :d] - ramp) @ w
-            past = (1 - shares) * outputs[k - lags, each] + shares * outputs[k - lags - 1, each]
-            w = implicit @ (past + own * (G.C[:d] @ x + G.D[:d, d:]))
-            w[k < lags + shares[:, 0]] = 0
-            x = x + ramp @ w
-            outputs[k] = G.C @ x + G.D[:, :d] @ w + G.D[:, d:]
-        return np.linspace(0, end, steps + 1), outputs[: steps + 1, d:]
 
 
 @dataclass(frozen=True)

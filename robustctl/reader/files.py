@@ -141,6 +141,12 @@ def _inline(node: dict[str, Any], key: Key, source: Source) -> None:
                 doubts.append(
                     "is for u = -K y; the part is K, and the equations must give the sign"
                 )
+        elif isinstance(stored, dict) and "connect" in stored and not options.variable:
+            if channel is not None or options.names or options.ignore:
+                raise ProblemError(f"{path} is a connection, which is taken whole")
+            if next(file_nodes(stored, key), None):
+                raise ProblemError(f"the connection in {path} names a file; write that part in it")
+            model, sentence = stored, "parts wired by name."
         else:
             place_keys = _PLACE_KEYS.get(key[-1], ())
             model, sentence = contents.model_in(

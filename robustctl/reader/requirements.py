@@ -38,6 +38,8 @@ _DIMENSIONS = {
     r"(\w+_)?frequency|margins\.crossover|band\.[01]": (Dimension.FREQUENCY,),
     r"phase_margin_deg|margins\.phase": (Dimension.ANGLE,),
     r"delay_margin|pid\.(Ti|Td|filter)|controller\.dt": (Dimension.TIME,),
+    r"(rise|settling)_time\.(nominal|worst)": (Dimension.TIME,),
+    r"(overshoot|final_error)\.(nominal|worst)": (Dimension.FRACTION,),
     r"gain_margin_(up|down)|margins\.gain(_down)?": (Dimension.GAIN,),
     rf"(weighted_)?peaks\.\w+{_BRACKET}|modulus_margin|(band|model)_peak\.\w+|pid\.Kp": RATIO,
     r"(mu|full_mu|nominal_performance|robust_stability|robust_performance)\.(lower|upper)": RATIO,

@@ -24,6 +24,8 @@ _hints = cache(get_type_hints)
 def decoded(kind: Any, value: Any) -> Any:
     """Raises a ProblemError at the place where `value` is not a `kind`."""
     origin, arguments = get_origin(kind), get_args(kind)
+    if kind is StateSpace and isinstance(value, dict):
+        return _system(value)
     if kind in (RealArray, ComplexArray):
         return _array(value, kind == ComplexArray)
     if origin in (UnionType, Union):

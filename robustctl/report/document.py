@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustctl.lti.delay import DelayedModel
+from robustctl.lti.delay import DelayedModel, DelaySystem
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.transfer import transfer_coefficients
 from robustctl.outcome import Check, Status
@@ -92,6 +92,25 @@ def model_keys(model: DelayedModel) -> dict[str, Any]:
         for delay, source, sink in zip(dead.inputs + dead.outputs, u + w, v + y, strict=False)
     ]
     return {"connect": [keys | {"inputs": v, "outputs": w}, *lines], "inputs": u, "outputs": y}
+
+
+def delay_system_keys(G: DelaySystem) -> dict[str, Any]:
+    """As a problem file writes it. The signals' names are unlikely to be a parameter's."""
+    G = G.without_zero_delays()
+    P, d = G.system, len(G.delays)
+    keys: dict[str, Any] = {x: getattr(P, x) for x in "ABCD"} if P.order else {"tf": P.D}
+    if not d:
+        return keys | ({"dt": P.dt} if P.dt else {})
+    early, late, u, y = (
+        [f"{name}_{k + 1}" for k in range(count)]
+        for name, count in (("early", d), ("late", d), ("input", G.inputs), ("output", G.outputs))
+    )
+    lines = [
+        {"tf": 1, "delay": delay, "inputs": source, "outputs": sink}
+        for delay, source, sink in zip(G.delays, early, late, strict=True)
+    ]
+    wired = keys | {"inputs": late + u, "outputs": early + y}
+    return {"connect": [wired, *lines], "inputs": u, "outputs": y}
 
 
 def figures_of(result: Mapping[str, Any] | None) -> Figures:

@@ -45,13 +45,6 @@ def test_a_loop_with_dead_time_on_both_sides_has_its_response():
     np.testing.assert_allclose(loop.response(s.imag).ravel(), expected, rtol=1e-10)
 
 
-def test_the_step_response_follows_the_method_of_steps():
-    t, y = unity(chain(tf([1], [1, 0]), lags(1.0))).step_response(2.9, 1000)
-    assert y.ravel() == pytest.approx((t - 1).clip(0) - (t - 2).clip(0) ** 2 / 2, abs=1e-5)
-    t, y = unity(chain(tf([1], [1, 0]), lags(1e-6))).step_response(3, 1000)
-    assert y.ravel() == pytest.approx(1 - np.exp(-t), abs=1e-5)
-
-
 @pytest.mark.parametrize(("k", "delay"), [(1, 1.57), (1, 1.571), (0.2, 1), (1e6, 1e-6), (500, 1)])
 def test_the_rightmost_root_of_a_delayed_integrator_is_lamberts(k, delay):
     found = delay_stability(unity(chain(lags(delay), tf([k], [1, 0]))))
