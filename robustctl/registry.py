@@ -100,6 +100,11 @@ METHODS = {
             "How far real parameters can move before instability.",
             ("box.lower", "radius.lower"),
         ),
+        Method(
+            "worst-case",
+            "The worst gains and margins of a loop over its uncertainty.",
+            ("box.lower", "gain.upper", "peaks.S.upper"),
+        ),
     )
 }
 

@@ -112,7 +112,7 @@ def _verdict(family: Family, cover: Cover, outcome: Outcome[Any]) -> tuple[Statu
         return status, f" The loop is unstable round listed plant {', '.join(unstable)}."
     if mu is None:
         return outcome.status, ""
-    if mu.upper < 1:
+    if mu.upper < 1 and outcome.status is not Status.FAILED:
         sampled = ", the tables as far as their samples show" * bool(family.tables)
         return outcome.status, f" This holds for every listed plant{sampled}."
     return outcome.status, " That is for the cover, which holds more plants than those listed."

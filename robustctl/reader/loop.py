@@ -1,16 +1,19 @@
 """The two ways of writing a loop for mu: a plant with weights, or a generalised plant."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from typing import Annotated, Any, Literal, TypeVar
+from functools import cache, partial
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator
 
+from robustctl.certify.mu.claims import ControlledLoop
 from robustctl.certify.mu.written import (
     WeightedLoop,
     WrittenBlock,
+    WrittenClosedLoop,
+    WrittenController,
     WrittenLoop,
     WrittenUncertainty,
 )
@@ -18,7 +21,7 @@ from robustctl.errors import ProblemError, under
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
 from robustctl.reader.family import CoverSpec, ListedPlants
-from robustctl.reader.models import ModelSpec
+from robustctl.reader.models import ControllerSpec, ModelSpec
 from robustctl.reader.problem import ProblemSpec
 from robustctl.reader.schema import Keyword, PositiveCount, Spec
 from robustctl.reader.scope import Scope
@@ -34,11 +37,12 @@ from robustctl.uncertain.blocks import (
 from robustctl.uncertain.enclosure import approximation
 from robustctl.uncertain.factors import Weight, factored_weight
 from robustctl.uncertain.family import FamilyProblem, FittedModel
-from robustctl.uncertain.lft import ParametricPlant, pulled_out
+from robustctl.uncertain.feedback import FeedbackLoop, ProperLoop, excess_of_zeros
+from robustctl.uncertain.lft import ParametricPlant
 from robustctl.uncertain.loop import UncertainLoop
-from robustctl.uncertain.loop_views import LoopViews, with_controller_blocks
+from robustctl.uncertain.loop_views import LoopViews, exact_view, with_controller_blocks
 from robustctl.uncertain.model import Model, Parameter
-from robustctl.uncertain.weighting import Place, Uncertainty, weighted_loop
+from robustctl.uncertain.weighting import AT_INPUT, AT_OUTPUT, Place, Uncertainty, weighted_loop
 
 # The scales are unknowns at every frequency, and a repeated scalar has the square of its size.
 MAX_BLOCKS, MAX_REPEATS = 100, 32
@@ -87,6 +91,9 @@ class BlockSpec(Spec):
 
 class LoopSpec(ProblemSpec):
     """The keys of a loop, which a method's schema adds its own to."""
+
+    # Otherwise a plant without weights gets a performance block of gain zero, which is not written.
+    needs_block: ClassVar[bool] = True
 
     plant: ModelSpec | None = None
     plants: ListedPlants | None = None
@@ -196,7 +203,8 @@ class LoopSpec(ProblemSpec):
         weights, scale = stated.build(scope, G.dt), stated.input_scale or 1.0
         filters = {name: W for name, (_, W) in weights.items()}
         # A loop needs a block until it has the controller's, and then this one is left out.
-        spare = {"S": Weight(StateSpace.static(0.0))} if is_varied and not weights else {}
+        is_spare = (is_varied or not (self.needs_block or uncertainty)) and not weights
+        spare = {"S": Weight(StateSpace.static(0.0))} if is_spare else {}
 
         def build(plant: ParametricPlant) -> UncertainLoop:
             loop = weighted_loop(plant, uncertainty, filters | spare, scale, may_rescale=True)
@@ -204,7 +212,7 @@ class LoopSpec(ProblemSpec):
             return loop
 
         models = {name: model for name, (model, _) in weights.items()}
-        views = LoopViews(G, build, part="uncertainty" if spare else None)
+        views = LoopViews(G, build, part="uncertainty" if spare and self.needs_block else None)
         return views, WeightedLoop.of(G, tuple(written), models, scale)
 
     def loop_of(self, views: LoopViews) -> UncertainLoop:
@@ -269,9 +277,64 @@ class LoopSpec(ProblemSpec):
         return tuple(blocks)
 
 
+class ControlledLoopSpec(LoopSpec):
+    """A loop that is closed by a given controller."""
+
+    controller: ControllerSpec | None = None
+
+    def controlled(
+        self, scope: Scope, build: Callable[[ControlledLoop], ProblemT]
+    ) -> ProblemT | FamilyProblem:
+        @cache
+        def model(dt: float | None) -> Model | None:
+            return self.controller.build(scope, "controller", dt=dt) if self.controller else None
+
+        return self.problem(
+            scope,
+            lambda views, written: build(self._closed(views, written, model(views.plant.dt))),
+            lambda dt: K.parameters if (K := model(dt)) else (),
+        )
+
+    def _closed(self, views: LoopViews, written: WrittenLoop, K: Model | None) -> ControlledLoop:
+        if self.controller is None or K is None:
+            self.loop_of(views)
+            raise ProblemError("this key is required to close the loop", "controller")
+        closed = WrittenClosedLoop(written, WrittenController(K, self.controller.feedback))
+        with under("controller"):
+            is_improper = excess_of_zeros(K) > 0
+        if is_improper and isinstance(written, WeightedLoop):
+            proper = FeedbackLoop(views.plant, K).proper
+            views, K = _with_lead(views, written, proper), proper.controller
+            closed = replace(closed, lead=(proper.rate, proper.lead))
+        loop, controller = self.closed_by(views, K, self.controller.feedback or self.usual_feedback)
+        return ControlledLoop(loop, controller, closed)
+
+
+def _with_lead(views: LoopViews, written: WeightedLoop, proper: ProperLoop) -> LoopViews:
+    """The views of the plant that has taken over an improper controller's lead.
+
+    A scalar factor commutes with a block at the plant's input, but not with one across the plant.
+    """
+    names = written.weights.keys()
+    across = [f"a weight on {name}" for name in ("KS", "GS") if name in names]
+    across += ["additive uncertainty" for each in written.uncertainty if each.place == "additive"]
+    if names & AT_INPUT and names & AT_OUTPUT:
+        across.append("weights at both the plant's input and its output")
+    if across:
+        raise ProblemError(
+            f"an improper controller cannot be analysed with {across[0]}; add the filter pole that "
+            "it will have, which changes mu",
+            "controller",
+        )
+    completed = partial(proper.completed, proper.plant)
+
+    def build(plant: ParametricPlant) -> UncertainLoop:
+        return views.build(replace(plant, system=completed(plant.system, plant.channels)))
+
+    return replace(views, plant=proper.plant, build=build, completed=completed)
+
+
 def _first_view(model: Model) -> tuple[ParametricPlant, bool]:
     """The exact LFT or else an approximation, and whether it is the former."""
-    if not model.has_dead_time:
-        with suppress(ProblemError):  # A fault of the model itself recurs below.
-            return pulled_out(model), True
-    return approximation(model, FIRST_ACCURACY), False
+    found = exact_view(model)
+    return found or approximation(model, FIRST_ACCURACY), found is not None

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from itertools import dropwhile
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Discriminator, Tag, model_validator
 
 from robustctl.algebra.expression import Chain, Expression, Name, Number, Power, names
 from robustctl.errors import Key, ProblemError, dotted, under
+from robustctl.lti.interconnect import common_sample_time
+from robustctl.lti.statespace import StateSpace
 from robustctl.reader.models import ModelSpec
 from robustctl.reader.schema import Gain, Keyword, Spec
 from robustctl.reader.scope import Scope
@@ -100,6 +103,48 @@ def weight_of(
         return model, factored_weight(model)
 
 
+def limit_of(
+    written: ModelSpec, scope: Scope, key: Key, dt: float | None
+) -> tuple[float, Model | None]:
+    """|X| <= |limit| as a bound on the peak of |W X|: the number, and W unless that is 1."""
+    model = certain_model(written, scope, key, dt)
+    with under(*key):
+        if model.form.shape != (1, 1):
+            raise ProblemError(
+                "a limit is on the largest singular value; give one for all channels"
+            )
+        if model.delay or model.has_dead_time:
+            raise ProblemError("a limit is a gain, which a dead time does not change; leave it out")
+        num, den = (_without_leading_zeros(each) for each in model.transfer().ratio)
+        if not num:
+            raise ProblemError("a limit of zero cannot be met")
+        if len(num) == len(den) == 1:
+            return abs(float(num[0] / den[0])), None
+        common_sample_time(*(replace(StateSpace.static(0.0), dt=t) for t in (dt, model.dt)))
+        if bool(dt) != bool(model.dt):
+            wanted = f"in z, with `dt: {dt:g}`" if dt else "in s"
+            raise ProblemError(f"the limit must have the loop's timing; write it {wanted}")
+        x = Name("z" if dt else "s")
+        num += [Fraction(0)] * (len(den) - len(num)) * bool(dt)  # A delay keeps W causal.
+        inverse = Chain(_polynomial(den, x), (("/", _polynomial(num, x)),))
+        weight = Model(TransferForm(((inverse,),), x.name), dt=dt)
+        try:
+            factored_weight(weight)
+        except ProblemError:
+            cause = "this limit has an unstable zero; mirror it, which keeps the shape of the gain"
+            raise ProblemError(cause) from None
+    return 1.0, weight
+
+
+def _without_leading_zeros(falling: Sequence[Fraction]) -> list[Fraction]:
+    return list(dropwhile(lambda value: not value, falling))
+
+
+def _polynomial(falling: Sequence[Fraction], x: Name) -> Expression:
+    terms = (Chain(Number(c), (("*", Power(x, k)),)) for k, c in enumerate(falling[::-1]))
+    return Chain(Number(Fraction(0)), tuple(("+", term) for term in terms))
+
+
 def certain_model(written: ModelSpec, scope: Scope, key: Key, dt: float | None) -> Model:
     model = written.build(scope, *key, dt=dt)
     if any(parameter.range is not None for parameter in model.parameters):
@@ -139,10 +184,5 @@ def _expression(model: Model) -> Expression:
         return model.form.entries[0][0]
     x = Name(_variable(model))
     bare = replace(model, dt=None if model.zoh else model.dt, zoh=False, delay=0.0)
-
-    def polynomial(falling: Sequence[Fraction]) -> Expression:
-        terms = (Chain(Number(c), (("*", Power(x, k)),)) for k, c in enumerate(falling[::-1]))
-        return Chain(Number(Fraction(0)), tuple(("+", term) for term in terms))
-
-    num, den = map(polynomial, bare.transfer().ratio)
+    num, den = (_polynomial(each, x) for each in bare.transfer().ratio)
     return Chain(num, (("/", den),))

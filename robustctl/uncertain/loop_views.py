@@ -5,6 +5,7 @@ counts only if it covers blocks as large as the reach for which that enclosure w
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -13,13 +14,14 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.algebra.expression import Call, Expression, children, names
+from robustctl.errors import ProblemError
 from robustctl.linalg.reachability import unreachable_modes
 from robustctl.lti.delay import DelaySystem
 from robustctl.lti.statespace import StateSpace
 from robustctl.uncertain.blocks import BlockStructure, View
 from robustctl.uncertain.dead_time import holds_dead_time
 from robustctl.uncertain.enclosure import Enclosure, approximation, enclosing, greatest_reach
-from robustctl.uncertain.lft import ParametricPlant, with_controller
+from robustctl.uncertain.lft import ParametricPlant, pulled_out, with_controller
 from robustctl.uncertain.loop import UncertainLoop
 from robustctl.uncertain.model import ConnectedForm, Model
 from robustctl.uncertain.rescaling import rescaled
@@ -150,6 +152,14 @@ class LoopViews:
         elif self.part == "performance":
             loop = loop.performance_part() or loop
         return loop, K
+
+
+def exact_view(model: Model) -> ParametricPlant | None:
+    """The LFT of a model that has one. A fault of the model itself recurs in any other view."""
+    if not model.has_dead_time:
+        with suppress(ProblemError):
+            return pulled_out(model)
+    return None
 
 
 def with_controller_blocks(

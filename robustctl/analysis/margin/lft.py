@@ -64,7 +64,7 @@ def lft_margin(
     if known and level <= known.level * (1 + tolerance):
         return LftMargin(known, witness)
     if ball.norm == np.inf or ball.parameters.sum() <= MOST_RADIUS_PARAMETERS:
-        return LftMargin(_proof(search, level, tolerance, None, known), search.best)
+        return LftMargin(proof_for(search, level, tolerance, None, known), search.best)
     if known is None:
         box = replace(ball, norm=np.inf)
         known = lft_margin(system, box, effort, max(tolerance, COARSE_TOLERANCE)).certificate
@@ -89,16 +89,17 @@ def prove_level(
     At most `splits` boxes are bisected; the default suits the loop's size and the norm.
     """
     search = CrossingSearch(system, ball, effort)
-    return LftMargin(_proof(search, level, tolerance, splits, None), search.best)
+    return LftMargin(proof_for(search, level, tolerance, splits, None), search.best)
 
 
-def _proof(
+def proof_for(
     search: CrossingSearch,
     level: float,
     tolerance: float,
-    splits: int | None,
-    known: LftCertificate | None,
+    splits: int | None = None,
+    known: LftCertificate | None = None,
 ) -> LftCertificate:
+    """For `level`, or just below the search's best witness, which the proof may improve."""
     system, effort, tolerance = search.system, search.effort, max(tolerance, FINEST_TOLERANCE)
     cost = 1 + (max(system.D.shape) / 10) ** 2 + (system.order / 40) ** 3
     if splits is None and search.ball.norm == np.inf:

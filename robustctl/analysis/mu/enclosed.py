@@ -7,7 +7,7 @@ until it no longer narrows the bracket.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -23,34 +23,30 @@ from robustctl.analysis.mu.peak import (
     proven_mu,
     witnessed_peak,
 )
+from robustctl.analysis.mu.written_witness import BREAKDOWNS, CLOSED, WitnessFit
 from robustctl.certify.margin.blocks import BlockBall
 from robustctl.certify.mu.certificate import MuBracket, PeakCertificate, critical_eigenvalue
 from robustctl.certify.mu.referee import Comparison
 from robustctl.certify.mu.rounding import rounding_fault
-from robustctl.certify.mu.witness import destabilises, split, witness_structure
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.delay import delayed_lft
 from robustctl.lti.delay_stability import DelayStability, delay_stability
 from robustctl.lti.interconnect import Controller, loop_is_stable
 from robustctl.lti.statespace import StateSpace, fastest_pole
 from robustctl.outcome import Effort
-from robustctl.uncertain.blocks import BlockStructure, RealScalar, View
+from robustctl.uncertain.blocks import BlockStructure, View
 from robustctl.uncertain.loop import UncertainLoop, fixed_mode_hint
 from robustctl.uncertain.loop_views import LoopViews
 
 ACCURACIES = (1, 2, 3, 5, 8, 12)
-CLOSED = 1 + 2 * PEAK_TOLERANCE  # upper over lower, at which a bracket needs no more accuracy
 LEAST_LEVEL = 1e-6
 RISES = 12  # of the level, at one accuracy
 NEAR = 1.02  # a level that must rise by more than this calls for more accuracy first
 HOPELESS = 1.5  # a level at the end of a domain that is missed by this factor is given up
 RETREATS = (1.02, 1.1, 1.3)  # the factors by which it then rises; without an enclosure it doubles
 PROOF_TOLERANCE = 1.0  # only the level is to be proven, and if that fails the rest is quick
-FAR = 1e6  # times the fastest pole: a frequency that stands for infinity, where exp has no limit
 INWARDS = (0.5, 0.1, 1e-3)
-GROWTHS = 1 + 10.0 ** np.arange(-7, 0)
-BISECTIONS, SECANT_STEPS, ZOOMS, PHASES = 6, 6, 3, 21
-_BREAKDOWNS = (NumericalError, ProblemError, np.linalg.LinAlgError, ZeroDivisionError)
+BISECTIONS = 6
 
 
 def nominal_stability(loop: UncertainLoop, K: StateSpace) -> DelayStability:
@@ -141,14 +137,7 @@ def _worst_case(
     return peak.attained, mu.frequency, mu.perturbation / value if value else None
 
 
-@dataclass(frozen=True)
-class _Witness:
-    lower: float
-    frequency: float
-    unit: ComplexArray
-
-
-class _Search:
+class _Search(WitnessFit):
     def __init__(
         self,
         both: Comparison,
@@ -156,13 +145,8 @@ class _Search:
         threshold: float | None,
         out_of_time: Callable[[], bool],
     ) -> None:
-        self.both, self.views, self.threshold = both, views, threshold
-        self.out_of_time, self.names = out_of_time, both.varied_names
-        self.structure = witness_structure(both.closed, self.names, both.chosen)
-        unit = np.zeros((self.structure.inputs, self.structure.outputs), dtype=complex)
-        _, z, w = self.structure.placed()[0]
-        unit[w, z] = np.eye(*unit[w, z].shape)
-        self.witness = _Witness(0.0, 0.0, unit)
+        super().__init__(both)
+        self.views, self.threshold, self.out_of_time = views, threshold, out_of_time
         self.least = max(1 / views.greatest_reach, LEAST_LEVEL)
         self.upper, self.retreats = inf, iter(RETREATS)
         self.proof: tuple[PeakCertificate, View] | None = None
@@ -206,7 +190,7 @@ class _Search:
     def _explore(self, accuracy: int, aim: float) -> tuple[float, bool]:
         """The approximation's bound, and whether its witness is as good on the written loop."""
         is_faithful = False
-        with suppress(*_BREAKDOWNS):
+        with suppress(*BREAKDOWNS):
             for reach in self._fitted_reaches(aim):
                 with suppress(NumericalError):
                     loop, K = self.views.approximated(self.both.K, View(reach, accuracy))
@@ -285,7 +269,7 @@ class _Search:
     def _attempt(self, level: float, accuracy: int) -> float:
         """Keep a proof of this level if there is one, and return the largest bound met."""
         view = View(min(1 / level, self.views.greatest_reach), accuracy)
-        with suppress(*_BREAKDOWNS):
+        with suppress(*BREAKDOWNS):
             enclosed = self.views.enclosed(self.both.K, view)
             room = min(level / (self.witness.lower or self.least / 2) - 1, PEAK_TOLERANCE)
             proof, attained = proof_of(enclosed.loop, enclosed.K, level, self._may_stop, room)
@@ -303,101 +287,7 @@ class _Search:
         bound, omega, Delta = _worst_case(M, loop.structure, least, self._may_stop)
         if Delta is None:
             return bound, 0.0
-        self._fit(loop, M, omega, Delta * rows)
-        return bound, 1 / float(np.linalg.norm(Delta, 2))
-
-    def _fit(self, loop: UncertainLoop, M: StateSpace, omega: float, own: ComplexArray) -> None:
-        """Carry the approximation's perturbation over to the written loop."""
-        value, real = 1 / np.linalg.norm(own, 2), sum(p.block.size for p in loop.parameters)
+        own = Delta * rows
         deltas = replace(self.both, parameters=loop.parameters).deltas(own)
-        n = len(self.names)
-        Delta = np.zeros_like(self.witness.unit)
-        Delta[range(n), range(n)] = [deltas.get(name, 0.0) for name in self.names]
-        Delta[n:, n:] = own[real:, real:]
-        finite = FAR * (fastest_pole(M) or 1.0) if omega == inf else omega
-        for growth in (1.0, *GROWTHS) if Delta[n:, n:].any() else ():
-            if value / growth <= self.witness.lower:
-                break
-            with suppress(*_BREAKDOWNS):
-                self._keep(*self._singular(finite, self._in_domain(growth * Delta)))
-        if Delta[n:, n:].any() and self.witness.lower * CLOSED < value:
-            with suppress(*_BREAKDOWNS):
-                self._turn(finite, self._in_domain(Delta.copy()))
-        if n and self.witness.lower * CLOSED < value:
-            Delta[n:, n:] = 0
-            with suppress(*_BREAKDOWNS):
-                self._keep(omega, self._unstable(Delta))
-
-    def _turn(self, omega: float, Delta: ComplexArray) -> None:
-        """Seek the worst phase of the dead times, which Pade's factors lose at high frequency."""
-        if not (delays := [L for G in self.views.nominal(self.both.K) for L in G.delays if L]):
-            return
-
-        def size(frequency: float) -> float:
-            return float(np.linalg.norm(self._singular(frequency, Delta.copy())[1], 2))
-
-        reach = np.pi / min(delays)
-        for _ in range(ZOOMS):
-            omega = min(np.abs(omega + reach * np.linspace(-1, 1, PHASES)).tolist(), key=size)
-            reach *= 2 / (PHASES - 1)
-        self._keep(*self._singular(omega, Delta))
-
-    def _in_domain(self, Delta: ComplexArray) -> ComplexArray:
-        n, most = len(self.names), self.views.greatest_reach * (1 - FINEST_TOLERANCE)
-        Delta[:n, :n] = Delta[:n, :n].real.clip(-most, most)
-        return Delta
-
-    def _singular(self, omega: float, Delta: ComplexArray) -> tuple[float, ComplexArray]:
-        """Scale the complex blocks until I - M Delta is singular; with none, move the frequency."""
-        (deltas, rest), n = split(self.names, Delta), len(self.names)
-        is_real = np.zeros(Delta.shape, dtype=bool)
-        for block, z, w in self.structure.placed():
-            is_real[w, z] = isinstance(block, RealScalar)
-        fixed, free = rest * is_real[n:, n:], rest * ~is_real[n:, n:]
-
-        def M(frequency: float) -> ComplexArray:
-            return self.both.closed.of_blocks(frequency, deltas, self.both.chosen)
-
-        def nearest(frequency: float) -> complex:
-            values = np.linalg.eigvals(M(frequency) @ rest)
-            return complex(values[np.abs(values - 1).argmin()])
-
-        if free.any():
-            N = np.linalg.solve(np.eye(rest.shape[1]) - M(omega) @ fixed, M(omega))
-            Delta[n:, n:] = fixed + free / max(np.linalg.eigvals(N @ free), key=abs)
-            return omega, Delta
-        earlier = omega * (1 - 1e-4)
-        for _ in range(SECANT_STEPS):
-            here, there = nearest(omega).imag, nearest(earlier).imag
-            if abs(here) < 1e-10 or here == there:
-                break
-            omega, earlier = abs(omega - here * (omega - earlier) / (here - there)), omega
-        Delta[n:, n:] = rest / nearest(omega).real
-        return omega, Delta
-
-    def _unstable(self, Delta: ComplexArray) -> ComplexArray:
-        """The parameters' deltas, grown until the written loop is unstable."""
-
-        def is_stable(growth: float) -> bool:
-            deltas, _ = split(self.names, self._in_domain(growth * Delta))
-            return bool(self.both.closed.stability(deltas))
-
-        low, high = 0.9, float(GROWTHS[0])
-        if is_stable(high):
-            low, high = high, next((g for g in GROWTHS[1:] if not is_stable(g)), 0.0)
-        elif is_stable(1 / GROWTHS[2]):
-            low = 1 / GROWTHS[2]
-        while high - low > 2e-5:
-            middle = (low + high) / 2
-            low, high = (middle, high) if is_stable(middle) else (low, middle)
-        return self._in_domain(high * Delta)
-
-    def _keep(self, omega: float, Delta: ComplexArray) -> None:
-        if not (np.isfinite(Delta).all() and Delta.any()):
-            return
-        lower = 1 / float(np.linalg.norm(Delta, 2))
-        unit, both = Delta * lower, self.both
-        if lower > self.witness.lower and destabilises(
-            both.closed, self.names, both.chosen, omega, unit / lower
-        ):
-            self.witness = _Witness(lower, omega, unit)
+        self.fit(deltas, own[real:, real:], omega, fastest_pole(M) or 1.0)
+        return bound, 1 / float(np.linalg.norm(Delta, 2))

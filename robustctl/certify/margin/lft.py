@@ -212,9 +212,9 @@ def certificate_fault(
     if not is_stable(system.A, system.dt):
         return "the nominal loop is not stable"
     try:
-        cells = list(_cells(ball, certificate, highest_frequency(system.dt)))
+        found = list(cells(ball, certificate, highest_frequency(system.dt)))
         conditioned, grid = system.conditioned(), whole_axis_grid(system, POINTS_PER_DECADE)
-        faults = (_band_fault(system, conditioned, grid, box, band) for box, band in cells)
+        faults = (_band_fault(system, conditioned, grid, box, band) for box, band in found)
         return next(filter(None, faults), None)
     except (NumericalError, np.linalg.LinAlgError) as error:
         return f"the level could not be tested: {error}"
@@ -222,7 +222,7 @@ def certificate_fault(
         return str(error)
 
 
-def _cells(ball: BlockBall, certificate: LftCertificate, top: float) -> Iterator[tuple[Box, Band]]:
+def cells(ball: BlockBall, certificate: LftCertificate, top: float) -> Iterator[tuple[Box, Band]]:
     """Each band with its box. Raises ValueError unless they cover the ball on the whole axis."""
     waiting, unused = [(0, ball.whole(), 0.0, top)], set(range(len(certificate.boxes)))
     while waiting:

@@ -55,7 +55,8 @@ def checking_cover(check: Checks) -> Checks:
         if K := getattr(result, "controller", None):
             loop = closed.loop if closed else inner.written
             closed = WrittenClosedLoop(loop, WrittenController(K.system, K.feedback))
-        fault = guarded(lambda: _listed_fault(problem, cover, closed, result.mu, status))
+        gain = getattr(result, "gain", result.mu)
+        fault = guarded(lambda: _listed_fault(problem, cover, closed, result.mu, gain, status))
         agrees = "each model's own loop agrees with the bound"
         checks.append(Check.of("listed plants", fault, agrees, Evidence.SAMPLED))
         # An unstable plant fails the problem whatever mu is.
@@ -233,8 +234,10 @@ def _listed_fault(
     cover: Cover,
     closed: WrittenClosedLoop | None,
     mu: MuBracket | None,
+    gain: MuBracket | None,
     status: Status,
 ) -> str | None:
+    """`gain` bounds that of the performance block, for every plant in the cover, if mu < 1."""
     members = problem.family.members
     if len(cover.stable) != len(members):
         return "there is not one verdict for each"
@@ -246,17 +249,19 @@ def _listed_fault(
             return f"the verdict on the stability of plant {number} is wrong"
         if stated is False and (status is Status.OK or (mu and mu.upper < 1)):
             return f"the loop round plant {number} is unstable"
-        if own and mu and mu.upper < 1 and own.loop.performance:
+        if own and mu and gain and mu.upper < 1 and own.loop.performance:
             _, disturbances, errors = own.loop.blocks[-1]
             p, m = own.loop.measurements, own.loop.controls
             found = (
-                np.array([-(mu.frequency or 1.0) + 0j]) if own.has_dead_time else own.nominal_poles
+                np.array([-(gain.frequency or 1.0) + 0j])
+                if own.has_dead_time
+                else own.nominal_poles
             )
             seeded = referee.seeded_frequencies(found, problem.family.dt)
-            for omega in (mu.frequency, *seeded[:4]):
+            for omega in (gain.frequency or 0.0, *seeded[:4]):
                 if omega == np.inf and own.has_dead_time:
                     continue
                 block = own.response(omega, {})[-p - errors : -p, -m - disturbances : -m]
-                if np.linalg.norm(block, 2) > mu.upper * (1 + SAME_BOUND):
+                if np.linalg.norm(block, 2) > gain.upper * (1 + SAME_BOUND):
                     return f"the gain of plant {number} exceeds the bound at {omega:.6g} rad/s"
     return None

@@ -70,6 +70,10 @@ class Comparison:
     def varied_names(self) -> list[str]:
         return list(self.closed.loop.ranges) if self.varied else []
 
+    @property
+    def has_written_blocks(self) -> bool:
+        return [*map(_as_written, self.loop.structure.blocks)] == self._blocks()
+
     def is_all_of(self, whole: "Comparison") -> bool:
         """Whether this part has the same bracket. A witness on views lists the parameters."""
         same = not self.views or self.varied_names == whole.varied_names
@@ -109,8 +113,7 @@ class Comparison:
         return checks
 
     def upper_fault(self, certificate: PeakCertificate, peak: float | None = None) -> str | None:
-        blocks = self.loop.structure.blocks
-        if [*map(_as_written, blocks)] != self._blocks():
+        if not self.has_written_blocks:
             return "the blocks are not those that were written"
         if self.views or self.closed.has_dead_time:
             # The errors do not shrink with the blocks, so only the full size proves anything.
@@ -123,12 +126,12 @@ class Comparison:
         omega = [w for w in omega if w < np.inf or not self.closed.has_dead_time]
         for deltas in self._points(certificate.level):
             some = omega[:4] if deltas else omega
-            faults = [self._bound_fault(M, certificate, w, deltas) for w in some]
+            faults = [self.bound_fault(M, certificate, w, deltas) for w in some]
             if deltas and not self.closed.stability(deltas):
                 faults.append("the written loop is unstable")
             elif deltas and self.closed.uncancelled(deltas, self.chosen):
                 faults.append("the written loop does not cancel a weight's pole")
-            if fault := next(filter(None, faults), None) or self._plant_fault(some, deltas):
+            if fault := next(filter(None, faults), None) or self.plant_fault(some, deltas):
                 values = self.closed.loop.values(deltas).items()
                 return ", ".join([fault, *(f"{name} = {value:.6g}" for name, value in values)])
         return None
@@ -197,7 +200,7 @@ class Comparison:
         values = [x and self._factor * x for x in values] + [None] * (len(blocks) - len(values))
         return unexplained(M, blocks, values, self._factor * reach, written)
 
-    def _bound_fault(
+    def bound_fault(
         self, M: StateSpace, certificate: PeakCertificate, omega: float, deltas: Deltas
     ) -> str | None:
         r, level, written = self._real, certificate.level, self._written(omega, deltas)
@@ -234,7 +237,7 @@ class Comparison:
         size = float((np.abs(left) @ np.abs(P) @ np.abs(right)).sum())
         return 16 * EPS * size if size < np.inf else 0.0
 
-    def _plant_fault(self, omega: list[float], deltas: Deltas) -> str | None:
+    def plant_fault(self, omega: list[float], deltas: Deltas) -> str | None:
         """Compare the response from u to y, which is there even if the parameters are all of M."""
         if self.error or not (deltas or self.enclosure):
             return None
