@@ -209,3 +209,18 @@ def test_a_free_chain_of_masses_keeps_its_rigid_body():
     model = {"A": A.tolist(), "B": unit[:, [n]].tolist(), "C": unit[[n - 1]].tolist()}
     result = solved("reduce", {"model": model, "order": 12})
     assert system(result)(0.01j) == pytest.approx(-1 / (n * 0.01**2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("integrators", "rates"), [(2, (0.01, 10, 1000)), (2, (0.001, 10, 100)), (3, (0.1, 10, 100))]
+)
+def test_a_repeated_integrator_beside_a_slow_pole_keeps_its_response(integrators, rates):
+    model = f"1/s^{integrators}" + "".join(f"/(s+{rate})" for rate in rates)
+    result = solved("reduce", {"model": model, "order": integrators + 2})
+    for s in (0.1j, 1j, 10j):
+        written = 1 / s**integrators / np.prod(np.add(s, rates))
+        assert abs(system(result)(s) - written) <= result["error"]["upper"] + 1e-12
+
+
+def test_an_all_pass_model_is_cut_between_equal_hankel_values():
+    assert contains(solved("reduce", {"model": "(s-1)^3/(s+1)^3", "order": 2})["error"], 2)

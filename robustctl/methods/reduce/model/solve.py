@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
+from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.certify.model_error import PeakError
 from robustctl.errors import NumericalError, ProblemError
-from robustctl.linalg.stability import is_stable
+from robustctl.linalg.stability import boundary_excess, is_stable
 from robustctl.lti.delay import DelayedModel
 from robustctl.lti.frequencies import whole_axis_grid
 from robustctl.lti.interconnect import parallel
 from robustctl.lti.norms import largest_gain, peak_gain
-from robustctl.lti.reduction import Balanced, split_marginal
+from robustctl.lti.reduction import Balanced
 from robustctl.lti.statespace import StateSpace
+from robustctl.methods.reduce.model.kept import kept_part
 from robustctl.methods.reduce.model.problem import (
     HANKEL_TOLERANCE,
     ModelProblem,
@@ -27,6 +28,7 @@ from robustctl.outcome import Effort, Outcome, Status
 
 TIE = 1e-6  # truncation, which adds no feedthrough, wins unless the other does better by this
 MOST_PROOFS = 6
+NEAR_BOUNDARY = 1e-8  # of the least distance between the boundary and a pole of the original
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +38,12 @@ class Candidate:
     peak: float
 
 
-def _with_exact_integrators(kept: StateSpace, system: StateSpace) -> StateSpace:
-    """Only where rounding has moved them: a very slow pole that was written stays."""
-    exact = parallel(*split_marginal(kept))
-    before, after = (np.sort(abs(np.linalg.eigvals(G.A) - bool(G.dt))) for G in (kept, exact))
-    is_rounding = np.abs(after - before).max() <= 100 * EPS * np.linalg.norm(system.A, 1)
-    return exact if is_rounding else kept
-
-
 class Reductions:
     """The candidates of each order, with their errors as the solver's own norm finds them."""
 
     def __init__(self, problem: ModelProblem) -> None:
         self.problem, balanced = problem, problem.balanced
-        self.kept = balanced.kept
-        if self.kept.order:
-            self.kept = _with_exact_integrators(self.kept, problem.system)
+        self.kept = kept_part(problem.system, balanced)
         nothing = StateSpace.static(0 * self.kept.D, self.kept.dt)
         self.stable = Balanced(nothing, balanced.stable, balanced.hankel_singular_values)
 
@@ -70,7 +62,7 @@ class Reductions:
             with suppress(NumericalError):
                 part = ways[method](order - self.kept.order)
                 # A cut between two equal Hankel values can leave a pole on the boundary.
-                if not is_stable(part.A, part.dt):
+                if not is_stable(part.A, part.dt) or self._is_degenerate(part):
                     continue
                 peak = float(largest_gain(wanted - part.response(omega)).max())
                 if peak <= limit:
@@ -79,6 +71,16 @@ class Reductions:
                 if peak <= limit and peak < np.inf:
                     found.append(Candidate(parallel(self.kept, part), method, peak))
         return sorted(found, key=lambda each: each.peak * (1 - TIE * (each.method == "truncation")))
+
+    def _is_degenerate(self, part: StateSpace) -> bool:
+        """Whether only rounding keeps a pole off the boundary or, from a residual, finite."""
+        ours, theirs = (
+            np.abs(boundary_excess(np.linalg.eigvals(G.A), G.dt))
+            for G in (self.stable.stable, part)
+        )
+        return bool(part.order) and not (
+            NEAR_BOUNDARY * ours.min() < theirs.min() and NEAR_BOUNDARY * theirs.max() < ours.max()
+        )
 
     def within(self, error: float, first: int, effort: Effort) -> Iterator[Candidate]:
         """No order is skipped, since the error need not fall with the order."""
