@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from robustctl.algebra.arrays import RealArray
+from robustctl.algebra.arrays import EPS, RealArray
 from robustctl.errors import NumericalError
 from robustctl.linalg.riccati import solve_riccati
 from robustctl.methods.guaranteed_cost.iteration import TOO_LATE, reason_for_none
@@ -26,6 +26,7 @@ from robustctl.outcome import Effort
 DECAY_MARGINS = (1e-6, 1e-4, 1e-2)
 LARGEST = 8000  # corners times the square of an inequality's size, for `best` to try it
 EXTRA_WEIGHT = 1e-6
+FAR_SPREAD = 30  # from which a failure may be due to the units
 AT_ONCE = 16  # vertices: the most to start with, and to add in a round
 MAX_ROUNDS = 12  # after which all are taken
 
@@ -37,16 +38,42 @@ def is_affordable(problem: GuaranteedCostProblem) -> bool:
 
 def lmi_design(problem: GuaranteedCostProblem, effort: Effort) -> tuple[RealArray, RealArray]:
     """P and K, which the matrix inequality has confirmed outside the solver."""
+    T, rate, spread = _units(problem, 1.0)
+    try:
+        return _design(problem, T, rate, effort)
+    except NumericalError:
+        if spread < FAR_SPREAD or effort.spent():
+            raise
+    # The ranges call for far more damping than the cost does, so P is far above the regulator's.
+    T, rate, _ = _units(problem, spread**2)
+    return _design(problem, T, rate, effort)
+
+
+def _units(problem: GuaranteedCostProblem, weight: float) -> tuple[RealArray, float, float]:
+    """Of the nominal regulator for `weight` times Q: a root of its P, and its loop's speed.
+
+    Last is how far the vertices move the rate of x'Px, over that loop's least decay rate.
+    """
     plant, cost = problem.plant, problem.cost
     (A, B), n = plant.at(plant.centre), len(plant.B)
-    A = A - B @ cost.offset
     Q = cost.reduced + EXTRA_WEIGHT * (np.abs(cost.Q).max() or 1.0) * np.eye(n)
-    P0 = solve_riccati(A, B, Q, cost.R, plant.dt)
+    free = A - B @ cost.offset
+    P0 = solve_riccati(free, B, weight * Q, cost.R, plant.dt)
     T = np.linalg.cholesky(P0).T.astype(float)
     BP = B.T @ P0
-    R, pull = (cost.R + BP @ B, BP @ A) if plant.dt else (cost.R, BP)
-    speeds = np.abs(np.linalg.eigvals(_change(A, plant.dt) - B @ np.linalg.solve(R, pull)))
-    rate = float(np.sqrt(speeds.min() * speeds.max()))
+    R, pull = (cost.R + BP @ B, BP @ free) if plant.dt else (cost.R, BP)
+    K, inverse = np.linalg.solve(R, pull) + cost.offset, np.linalg.inv(T)
+    poles = np.linalg.eigvals(_change(A, plant.dt) - B @ K)
+    moved = (T @ (F - A - (G - B) @ K) @ inverse for F, G in plant.vertices())
+    decay = np.abs(poles.real + np.abs(poles) ** 2 / 2 * bool(plant.dt)).min()
+    spread = max(np.abs(M + M.T).max() for M in moved) / max(decay, EPS * np.abs(poles).max())
+    return T, float(np.sqrt(np.abs(poles).min() * np.abs(poles).max())), float(spread)
+
+
+def _design(
+    problem: GuaranteedCostProblem, T: RealArray, rate: float, effort: Effort
+) -> tuple[RealArray, RealArray]:
+    plant, cost = problem.plant, problem.cost
     every = range(plant.vertex_count)
     chosen = {*np.random.default_rng(0).permutation(len(every))[:AT_ONCE].tolist()}
     for margin in DECAY_MARGINS:

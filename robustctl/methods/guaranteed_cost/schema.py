@@ -217,6 +217,8 @@ class Schema(ProblemSpec):
             yield "Nothing in the plant is uncertain, so this is the ordinary LQ regulator."
         if self.delta is not None and self.bound in (Bound.CHANG_PENG, Bound.LMI):
             yield f"delta is not used: the {self.bound} bound has none."
+        elif self.delta is not None and (obstacle := riccati_obstacle(plant)):
+            yield f"delta is not used: only the lmi bound can take {obstacle}, and it has none."
 
 
 def _calls(node: Expression) -> Iterator[Call]:

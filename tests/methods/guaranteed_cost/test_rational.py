@@ -150,3 +150,18 @@ def test_the_referee_reads_a_cone_behind_an_uncertain_e():
 )
 def test_a_plant_must_exist_throughout_its_ranges(plant, words):
     assert words in refusal(METHOD, keys(plant, m=[1, 2], k=[1, 2]))
+
+
+def test_a_heavy_mass_on_a_stiff_spring_needs_no_choice_of_bound_or_units():
+    plant = {"E": [[1, 0], [0, "m"]], "A": [[0, 1], ["-k", 0]], "B": [[0], [1]]}
+    result = solved(METHOD, keys(plant, m=[800, 2000], k=[1e4, 4e4]))
+    P, K = np.array(result["P"]), np.array(result["gain"])
+    for m in (800, 1300, 2000):
+        for k in (1e4, 4e4):
+            F = np.array([[0, 1], [-k / m, 0]]) - np.array([[0], [1 / m]]) @ K
+            assert np.linalg.eigvalsh(F.T @ P + P @ F + np.eye(2) + K.T @ K)[-1] < 0
+
+
+def test_a_delta_that_no_bound_can_use_is_reported():
+    problem = problem_of(METHOD, keys({"A": 1, "B": "1/m"}, m=[1, 2]) | {"delta": 1})
+    assert any("delta is not used" in remark for remark in problem.remarks)
