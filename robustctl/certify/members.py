@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy
@@ -31,11 +30,10 @@ def uncertainty_blocks(loop: WrittenLoop) -> tuple[WrittenBlock, ...]:
     return loop.blocks[: len(loop.blocks) - loop.performance]
 
 
-def split_blocks(loop: WrittenLoop, Delta: ComplexArray) -> tuple[ComplexArray, ...]:
-    """The uncertainty blocks with which Delta's diagonal begins."""
+def uncertainty_size(loop: WrittenLoop) -> tuple[int, int]:
+    """The rows and columns of all those blocks together."""
     blocks = uncertainty_blocks(loop)
-    rows, columns = (pairwise(accumulate((b[k] for b in blocks), initial=0)) for k in (1, 2))
-    return tuple(Delta[slice(*i), slice(*j)] for i, j in zip(rows, columns, strict=True))
+    return sum(block.rows for block in blocks), sum(block.columns for block in blocks)
 
 
 @lru_cache(maxsize=1)
@@ -50,8 +48,7 @@ def members_of(closed: WrittenClosedLoop) -> Members:
             for place, W, each in loop.uncertainty
         )
         return Members(loop.plant, K, closed.positive, uncertainty)
-    w, z = (sum(block[k] for block in uncertainty_blocks(loop)) for k in (1, 2))
-    return Members(loop.plant, K, closed.positive, channels=(w, z))
+    return Members(loop.plant, K, closed.positive, channels=uncertainty_size(loop))
 
 
 def value_at(model: Written, s: complex) -> ComplexArray:
@@ -63,7 +60,7 @@ def written_plant(loop: WrittenLoop, member: Member, points: list[complex]) -> l
     """The referee's response of the member's plant. A generalised one keeps its performance."""
     G, blocks = Written(loop.plant, member.parameters), [*map(Written, member.blocks)]
     filters = [*map(Written, loop.filters)] if blocks else []
-    z, w = (sum(block[k] for block in uncertainty_blocks(loop)) for k in (2, 1))
+    w, z = uncertainty_size(loop)
     found = []
     for s in points:
         P = value_at(G, s)
@@ -138,7 +135,7 @@ def worst_plant_fault(closed: WrittenClosedLoop, plant: WorstPlant, at: Perturba
     )
     if omega != at.frequency and not is_beside:
         return "its frequency is not the witness's"
-    values = [Written(B).response(omega) for B in plant.blocks] or [0.0] * len(sizes)
+    values = [Written(B).response(omega) for B in plant.blocks] or [0 * x for x in at.blocks]
     for value, Delta, size in zip(values, at.blocks, sizes, strict=True):
         if not np.abs(value - Delta).max() <= SAME * size:
             return "a block differs from the witness's at its frequency"

@@ -141,7 +141,7 @@ def _delayed_times(system: DelaySystem, end: float, step: float, echo: float) ->
     """Steps start short again at each sum of dead times, where a jump or a spike comes round."""
     fastest = np.clip(np.abs(modes(system.system)).max(initial=0), 1 / end, 1e9 / end)
     halvings = max(math.ceil(math.log2(step * fastest / TURN)), 0)
-    short = np.repeat(step * 2.0 ** np.r_[-halvings, -halvings:0], 16) if halvings else []
+    short = np.repeat(step * 2.0 ** np.r_[-halvings, -halvings:0], 16)
     offsets = np.cumsum(np.r_[0, short, np.full(int(end / step) + 1, step)])
     corners = newest = np.zeros(1)
     for _ in range(2 + int(math.log(HANDOVER) / math.log(np.clip(echo, 1e-9, 0.95)))):

@@ -8,7 +8,7 @@ import scipy
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.step import drawn
-from robustctl.certify.members import members_of, uncertainty_blocks
+from robustctl.certify.members import members_of, uncertainty_size
 from robustctl.certify.mu.written import WeightedLoop, WrittenClosedLoop
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.linalg.stability import poles
@@ -86,7 +86,7 @@ def _weighted_gain(
     loop = closed.loop
     G = loop.plant.response(omega, member.parameters)
     P = np.array([loop.opened(G[k], [W[k] for W in filters]) for k in range(len(omega))])
-    w, z = (sum(block[k] for block in uncertainty_blocks(loop)) for k in (1, 2))
+    w, z = uncertainty_size(loop)
     # One feedback matrix holds the blocks and the controller, and nothing between them.
     F = np.zeros_like(P.swapaxes(1, 2))
     F[:, -loop.controls :, -loop.measurements :] = -K

@@ -1,5 +1,6 @@
 """The plots of `loopshape`."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -7,9 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from robustctl.algebra.arrays import RealArray
+from robustctl.errors import NumericalError
 from robustctl.lti.delay import DelaySystem, delayed_feedback, delayed_series
 from robustctl.lti.margins import FUNCTIONS
 from robustctl.lti.statespace import StateSpace
+from robustctl.lti.step import step_response
 from robustctl.methods.loopshape.between import worst_gains
 from robustctl.methods.loopshape.problem import LoopshapeProblem
 from robustctl.methods.loopshape.report import LoopCurve, loop_curves
@@ -115,26 +118,9 @@ def step_responses(
     for G in (case.system for case in cases if case.model):
         C, unity = DelaySystem(K), DelaySystem(StateSpace.static(1.0))
         loops = [delayed_feedback(delayed_series(C, G), unity), delayed_feedback(G, C)]
-        if G.delays:
-            (times, tracked), (_, loaded) = (loop.step_response(span, STEPS) for loop in loops)
-            found.append((times, tracked.ravel(), loaded.ravel()))
-            continue
-        # At fast sampling only every so many samples are drawn, so that the span is reached.
-        stride = max(1, int(span / K.dt / STEPS)) if K.dt else 1
-        dt = stride * K.dt if K.dt else span / STEPS
-        count = max(int(span / dt), 20)
-        output, disturbed = (
-            _step(loop.system if K.dt else loop.system.sampled(dt), count, stride) for loop in loops
-        )
-        found.append((dt * np.arange(count, dtype=float), output, disturbed))
+        times = np.linspace(0, max(span, 20 * (K.dt or 0)), STEPS + 1)
+        times = np.unique(np.round(times / K.dt)) * K.dt if K.dt else times
+        with suppress(NumericalError):  # A loop that never settles keeps its other plots.
+            tracked, loaded = (step_response(loop).at(times).ravel() for loop in loops)
+            found.append((times, tracked, loaded))
     return found
-
-
-def _step(loop: StateSpace, count: int, stride: int) -> RealArray:
-    """The input is one more state, which stays at 1."""
-    rest = np.eye(1, loop.order + 1, loop.order)
-    advance = np.linalg.matrix_power(np.vstack([np.hstack([loop.A, loop.B]), rest]), stride)
-    x, seen, outputs = rest[0], np.append(loop.C, loop.D), np.empty(count)
-    for k in range(count):
-        outputs[k], x = seen @ x, advance @ x
-    return outputs
