@@ -57,6 +57,7 @@ NORM_TOLERANCE = 1e-5  # where the figure is an H-infinity norm, which needs no 
 ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
 AT_EDGE = 1e-4
+OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
 
 
@@ -124,6 +125,9 @@ class _Bracketing:
     def run(self) -> Figure:
         if infinite := self._infinite({}):
             return infinite
+        if self.effort.spent() and not self.limit:  # A witness may yet show that a limit is missed.
+            self.owner.causes[self.question.name] = OUT_OF_TIME
+            return self.witness
         try:
             if self.question == PERFORMANCE_MARGIN and (missed := self._nominal_miss()):
                 return missed
@@ -144,7 +148,7 @@ class _Bracketing:
 
     def _cause(self) -> str | None:
         if self.effort.spent():
-            return "the time limit was reached"
+            return OUT_OF_TIME
         if self.loop.reach_matters(self.question):
             most = self.loop.views.greatest_reach
             if self.lower * (1 + self.tolerance) >= most:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from robustctl.algebra.arrays import ComplexArray
 from robustctl.certify.margin.lft import LftCertificate
+from robustctl.certify.worst_case.figures import Disk
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
 from robustctl.outcome import Bracket, Record, Status
@@ -212,6 +213,7 @@ class MarginResult:
     ellipsoid: Margin | None = None
     route: Literal["polynomial", "lft"] = "polynomial"
     blocks: dict[str, int] = field(default_factory=dict)
+    disk: Disk | None = None
     neutral: bool = False
     domain_limit: str | None = None
     lft_certificate: LftProof | None = None

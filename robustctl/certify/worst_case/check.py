@@ -2,7 +2,6 @@
 witness, which the referee evaluates from the models alone.
 """
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
@@ -15,7 +14,13 @@ from robustctl.certify.mu.certificate import PeakCertificate, ScaledInterval, is
 from robustctl.certify.mu.referee import INSIDE, guarded
 from robustctl.certify.mu.witness import destabilises, witness_structure
 from robustctl.certify.referee import seeded_frequencies
-from robustctl.certify.worst_case.figures import BOX, Disk, DiskMargin, Figure, Proof, Question
+from robustctl.certify.worst_case.figures import (
+    BOX,
+    ROUNDING,
+    Figure,
+    Proof,
+    Question,
+)
 from robustctl.certify.worst_case.loop import QuestionLft, WorstCaseLoop
 from robustctl.certify.worst_case.written import deltas_of, perturbed_response, uncertain_blocks
 from robustctl.errors import ProblemError
@@ -24,7 +29,6 @@ from robustctl.outcome import AGREEMENT, Check, Evidence, close
 
 SEEDED_POINTS = 3
 FREQUENCIES_AT_A_POINT = 4
-ROUNDING = 1e-12  # of a size
 
 Answer = tuple[Question, Figure]
 Cell = tuple[Box, Band]
@@ -47,7 +51,7 @@ def figure_checks(loop: WorstCaseLoop, answers: Iterable[Answer], name: str = ""
 
     if not figures:
         return checks
-    unequal = [a.question.name for a, b in copies if a is not b and not _is_copy(a.size, b.size)]
+    unequal = [a.question.name for a, b in copies if a is not b and not a.size.is_copy_of(b.size)]
     fault = f"{unequal[0]} is not the figure that it equals" if unequal else None
     fault = fault or first(_FigureCheck.proof_fault)
     checks.append(Check.of(f"{prefix}certificates", fault, "each proves its bound"))
@@ -57,38 +61,6 @@ def figure_checks(loop: WorstCaseLoop, answers: Iterable[Answer], name: str = ""
         checks.append(Check.of(f"{prefix}as written", fault, same, Evidence.SAMPLED))
     fault = first(_FigureCheck.witness_fault)
     return [*checks, Check.of(f"{prefix}witnesses", fault, "attained by the written loop")]
-
-
-def disk_fault(disk: Disk, inputs: int, outputs: int) -> str | None:
-    """Why the margins are not one for each loop, with the variations that they allow."""
-    if (len(disk.each_input), len(disk.each_output)) != (inputs, outputs):
-        return "there is not one margin for each input and output"
-    for question, margin in disk.answers():
-        if not _has_variations(margin):
-            return f"the gain or phase of {question.name} does not follow from its size"
-    return None
-
-
-def _has_variations(margin: DiskMargin) -> bool:
-    """(2 + d) / (2 - d) has each of them at |d| = lower."""
-    size, phase = min(margin.lower, 2.0), math.radians(margin.phase_margin_deg)
-    ends = margin.gain_margin_down, 1 / (margin.gain_margin_up or math.nan)
-    fits = all(close((2 - size) / (2 + size), each, floor=ROUNDING) for each in ends)
-    return fits and close(phase, 2 * math.atan2(margin.lower, 2))
-
-
-def _is_copy(a: Figure, b: Figure) -> bool:
-    def arrays(figure: Figure) -> list[np.ndarray]:
-        return [*figure.perturbation, np.zeros(0) if figure.critical is None else figure.critical]
-
-    return (
-        close(a.lower, b.lower, ROUNDING)
-        and close(a.upper, b.upper, ROUNDING)
-        and (a.frequency, a.parameters, len(arrays(a)))
-        == (b.frequency, b.parameters, len(arrays(b)))
-        and all(map(np.array_equal, arrays(a), arrays(b)))
-        and a.certificate is None
-    )
 
 
 class _FigureCheck:

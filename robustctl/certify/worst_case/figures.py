@@ -10,8 +10,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
+import numpy as np
+
 from robustctl.algebra.arrays import ComplexArray
 from robustctl.certify.margin.lft import LftCertificate
+from robustctl.outcome import close
 from robustctl.uncertain.blocks import View
 from robustctl.uncertain.model import Model
 
@@ -19,6 +22,7 @@ Function = Literal["S", "T", "KS", "GS"]
 FUNCTIONS: tuple[Function, ...] = ("S", "T", "KS", "GS")
 TOLERANCE = 2e-3  # the relative width to which a bracket is closed
 TOUCHING = 1e-6  # a witness is rounded, so it must pass a limit by this share to miss it
+ROUNDING = 1e-12  # of a size
 FRAGILE = 0.3  # a disk margin that allows less than 2.6 dB, or 17 degrees
 
 
@@ -96,6 +100,20 @@ class Figure:
     def is_closed(self, tolerance: float = TOLERANCE) -> bool:
         return self.upper <= self.lower * (1 + tolerance)
 
+    def is_copy_of(self, other: "Figure") -> bool:
+        mine, theirs = (
+            [*each.perturbation, np.zeros(0) if each.critical is None else each.critical]
+            for each in (self, other)
+        )
+        return (
+            close(self.lower, other.lower, ROUNDING)
+            and close(self.upper, other.upper, ROUNDING)
+            and (self.frequency, self.parameters) == (other.frequency, other.parameters)
+            and len(mine) == len(theirs)
+            and all(map(np.array_equal, mine, theirs))
+            and self.certificate is None
+        )
+
     def inverse(self) -> "Figure":
         """The gain that goes with a size, or the size that goes with a gain."""
         lower, upper = (1 / x if x else math.inf for x in (self.upper, self.lower))
@@ -124,6 +142,14 @@ class DiskMargin(Figure):
             phase_margin_deg=math.degrees(2 * math.atan(size / 2)),
         )
 
+    @property
+    def has_its_variations(self) -> bool:
+        """Whether (2 + d) / (2 - d) reaches each of them at |d| = `lower`."""
+        size, phase = min(self.lower, 2.0), math.radians(self.phase_margin_deg)
+        ends = self.gain_margin_down, 1 / (self.gain_margin_up or math.nan)
+        fits = all(close((2 - size) / (2 + size), each, floor=ROUNDING) for each in ends)
+        return fits and close(phase, 2 * math.atan2(self.lower, 2))
+
 
 @dataclass(frozen=True, eq=False)
 class Disk:
@@ -145,6 +171,15 @@ class Disk:
             tuple(margin("inputs", k) for k in range(inputs)),
             tuple(margin("outputs", k) for k in range(outputs)),
         )
+
+    def fault(self, inputs: int, outputs: int) -> str | None:
+        """Why these are not one margin for each loop, with the variations that it allows."""
+        if (len(self.each_input), len(self.each_output)) != (inputs, outputs):
+            return "there is not one margin for each input and output"
+        for question, margin in self.answers():
+            if not margin.has_its_variations:
+                return f"the gain or phase of {question.name} does not follow from its size"
+        return None
 
     def answers(self) -> Iterator[tuple[Question, DiskMargin]]:
         yield Question("inputs"), self.inputs

@@ -22,6 +22,7 @@ from robustctl.certify.margin.result import (
     law_in,
 )
 from robustctl.certify.roots import bilinear_image
+from robustctl.certify.worst_case.nominal import disk_checks
 from robustctl.certify.written import Written
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
@@ -57,7 +58,9 @@ def check(
         )
         checks.append(follows if fields.passed else fields)
     else:
-        return check_margins(problem, result, status)
+        checks = check_margins(problem, result, status)
+    G, K = (None, None) if problem.polynomial else (problem.plant, problem.controller)
+    checks[-1:-1] = disk_checks(G, K, problem.positive_feedback, result.disk, result.classical)
     return checks + (check_covariance(problem, result) if problem.covariance else [])
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from robustctl.certify.margin.result import MarginResult, MarginWitness, Redesign
+from robustctl.certify.worst_case.figures import Disk
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
 from robustctl.methods.margin.curves import Problem, analysed, curves, in_coefficients, percent
@@ -61,6 +62,17 @@ def _disk(size: float) -> str:
     return f"gain x {at_most(1 / ratio)} to x {at_least(ratio)}, or {phase}"
 
 
+def disk_section(disk: Disk) -> Section:
+    figures = []
+    for question, margin in disk.answers():
+        loops, k = question.kind, question.channel
+        where = "" if margin.frequency is None else f" at {number(margin.frequency)} rad/s"
+        label = f"all {loops} at once" if k is None else f"{loops[:-1]} {k + 1} alone"
+        figures.append((label, f"{at_least(margin.lower)}{where}: {_disk(margin.lower)}"))
+    note = "Each is proven, with the parameters at their nominal values and no other uncertainty."
+    return Section("Disk margins of the nominal loop", figures=figures, notes=[note])
+
+
 def redesign_section(settings: RedesignSettings, record: Redesign) -> Section:
     before, after = record.before, record.after
     figures = [("radius", f"{bracket(before.radius)}  ->  {bracket(after.radius)}")]
@@ -114,6 +126,8 @@ def describe(problem: Problem, result: MarginResult) -> list[Section]:
         sections.append(_covariance(problem.covariance))
     if result.nominal_stable and problem.parameters:
         sections.append(_radius(problem, result))
+    if result.disk and len(result.disk.each_input + result.disk.each_output) > 2:
+        sections.append(disk_section(result.disk))
     if result.blocks:
         sizes = [(name, str(size)) for name, size in result.blocks.items()]
         sections.append(Section("Size of each block of the LFT", figures=sizes))

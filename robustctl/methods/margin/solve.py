@@ -13,6 +13,7 @@ from robustctl.linalg.stability import is_stable
 from robustctl.lti.interconnect import high_frequency_warning
 from robustctl.methods.margin.check import redesign_verdict, unmet
 from robustctl.methods.margin.curves import Problem, in_coefficients, percent
+from robustctl.methods.margin.disk import with_disk
 from robustctl.outcome import Bracket, Effort, Outcome, Status
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.controller import (
@@ -75,7 +76,7 @@ def _analysed(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
         message += f" The limit is where {result.domain_limit}, not where the loop turns unstable."
     if not problem.region.plain:
         message += f" Stable means here that every pole has {problem.region.describe()}."
-    return Outcome(status, message, result, _warnings(problem, result))
+    return with_disk(problem, Outcome(status, message, result, _warnings(problem, result)), effort)
 
 
 def _warnings(problem: Problem, result: MarginResult) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Confirm each figure, and that the result has those which the problem asks for."""
 
 from robustctl.certify.mu.family import checking_cover
-from robustctl.certify.worst_case.check import disk_fault, figure_checks
+from robustctl.certify.worst_case.check import figure_checks
 from robustctl.methods.worst_case.problem import WorstCaseProblem
 from robustctl.methods.worst_case.result import WorstCaseResult, answers, implied_status
 from robustctl.outcome import Check, Status, close
@@ -44,4 +44,4 @@ def _shape_fault(problem: WorstCaseProblem, result: WorstCaseResult) -> str | No
             is_bare and is_centre and all(close(box.parameters[x], centres[x]) for x in centres)
         ):
             return "an unstable loop has a box of zero, at the centres of the ranges"
-    return result.disk and disk_fault(result.disk, written.controls, written.measurements)
+    return result.disk and result.disk.fault(written.controls, written.measurements)
