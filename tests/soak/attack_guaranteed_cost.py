@@ -218,7 +218,8 @@ def _sum(terms, values):
 
 def _attack_region(rng, keys, ranges, result, name, share):
     """phi must fall at points of the set; its rate comes from a complex step."""
-    states, phi, level = keys["plant"]["states"], result["value_function"], result[name]["level"]
+    states, phi = keys["plant"]["states"], result["value_function"]
+    level = result[name]["proven_level"] or result[name]["level"]
     if not level:
         return
     rays, gain = rng.normal(size=(len(states), 300)), 0.5 if name == "half_gain" else 1

@@ -77,7 +77,9 @@ def _laws(problem: NonlinearProblem, result: GuaranteedCostResult, figure: Figur
 
     draw(whole := figure.subplots())
     _label(problem, figure, whole, "")
-    width, height = 1.2 * abs(edge(linear, law.attraction.level, EDGE_POINTS)[:2]).max(axis=1)
+    width, height = 1.2 * abs(edge(linear, law.attraction.surest.level, EDGE_POINTS)[:2]).max(
+        axis=1
+    )
     if whole.get_xlim()[1] > DWARFED * width or whole.get_ylim()[1] > DWARFED * height:
         draw(near := whole.inset_axes((0.66, 0.66, 0.32, 0.32)))
         near.set(xlim=(-width, width), ylim=(-height, height))
@@ -89,8 +91,9 @@ def _outline(
     """A proven set has a solid edge, and a sampled one a dashed edge."""
     if not (region and region.level > 0):
         return
-    for level, proven in ((region.level, region.proven), (region.sampled, False)):
-        if level and level <= FAR_BEYOND * region.level:
+    for claim in region.claims:
+        level, proven = claim.level, claim.proven
+        if level <= FAR_BEYOND * region.surest.level:
             axes.fill(
                 *edge(loop, level, EDGE_POINTS)[:2],
                 fill=False,

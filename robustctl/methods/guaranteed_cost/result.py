@@ -78,12 +78,27 @@ class Existence:
 class LevelSet:
     """The part round the origin of the set where the value function is at most `level`.
 
-    `sampled` is a larger level that sampling suggests, beside a proven one.
+    Unless it is `proven`, that level is an estimate. `proven_level` is the largest with a proof,
+    or 0; results of release 0.2.0 lack it.
     """
 
     level: float
     proven: bool
-    sampled: Record[float | None] = None
+    proven_level: float | None = None
+
+    @classmethod
+    def of(cls, proven: float, estimate: float = 0.0) -> "LevelSet":
+        return cls(max(proven, estimate), proven > 0 and proven >= estimate, proven)
+
+    @property
+    def claims(self) -> list["LevelSet"]:
+        """The proven set and then the estimated one, as far as there are any."""
+        inner = [LevelSet(self.proven_level, True)] if self.proven_level and not self.proven else []
+        return inner + [LevelSet(self.level, self.proven)] * (self.level != 0 or self.proven)
+
+    @property
+    def surest(self) -> "LevelSet":
+        return (*self.claims, self)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 from robustctl.methods.guaranteed_cost.check import check
 from robustctl.methods.guaranteed_cost.result import LevelSet
@@ -110,7 +110,7 @@ def simulate(result, states, plant, ends, Q, R, starts=3):
 
     for ray in np.random.default_rng(0).normal(size=(starts, len(states))):
         for name, factor in (("attraction", np.inf), ("relaxed_cost_region", 1.1)):
-            level, radii = result[name]["level"], np.geomspace(1e-3, 10, 2000)
+            level, radii = result[name]["proven_level"], np.geomspace(1e-3, 10, 2000)
             start = ray * radii[np.argmax(phi(*np.outer(ray, radii)) > level) - 1]
             path = solve_ivp(motion, (0, 6), [*start, 0], "LSODA", rtol=1e-5, atol=1e-9).y
             assert phi(*path[:-1]).max() <= level
@@ -128,9 +128,8 @@ def test_the_cart_and_pole_is_proven_and_returns():
         turn, push = np.linalg.solve(inertia, [9.81 * sin, u + 0.1 * x[1] ** 2 * sin])
         return [x[1], turn, x[3], push]
 
-    assert result["attraction"]["proven"]
-    assert result["relaxed_cost_region"]["proven"]
-    assert result["attraction"]["level"] > 3
+    assert result["relaxed_cost_region"]["proven_level"] > 0
+    assert result["attraction"]["proven_level"] > 3
     states = ["angle", "rate", "position", "speed"]
     simulate(result, states, cart_and_pole, (0.8, 1.2), np.eye(4), 0.1, starts=2)
 
@@ -147,7 +146,7 @@ def test_an_uncertain_input_gain_is_designed_for_its_weakest_value():
     keys = {"parameters": {"b": {"range": [1, 3]}}, "plant": plant_of("sin(x) + b*u"), "degree": 2}
     result = solved(METHOD, keys)
     assert result["cost"] == pytest.approx(1 + 2**0.5, rel=1e-4)
-    assert result["attraction"]["proven"]
+    assert result["attraction"]["proven_level"] > 0
 
 
 def test_theorem_4_finds_the_published_bound_law_and_region():
@@ -173,8 +172,22 @@ def test_theorem_4_finds_the_published_bound_law_and_region():
 def test_a_law_that_attracts_every_state_has_a_proof_beside_its_vast_sampled_level():
     keys = {"plant": plant_of("(sin(x) - x)/3 + u"), "cost": {"state": "x^2 + 9*x^4"}}
     region = solved(METHOD, keys)["attraction"]
-    assert region["proven"]
-    assert 100 < region["level"] < region["sampled"]
+    assert not region["proven"]
+    assert 100 < region["proven_level"] < region["level"]
+
+
+def test_a_smaller_proof_stands_beside_the_sampled_level_and_both_are_checked():
+    # phi = x^2 and u = -x. The series of tanh ends at pi / 8, far inside the true region.
+    keys = {"plant": plant_of("x^3 - x*tanh(4*x)^2 + u"), "degree": 2}
+    problem, edge = problem_of(METHOD, keys), brentq(lambda x: x**2 - np.tanh(4 * x) ** 2 - 1, 1, 2)
+    outcome = solve(problem, Effort())
+    region = outcome.result.attraction
+    assert (region.level, region.proven) == (pytest.approx(0.8 * edge**2, rel=1e-3), False)
+    assert 0.03 < region.proven_level < (np.pi / 8) ** 2
+    assert f"{region.proven_level:.4g}, as is proven" in outcome.message
+    for change in ({}, {"level": 2.1}, {"proven_level": 1.0}, {"proven": True}, {"level": 0.01}):
+        result = replace(outcome.result, attraction=replace(region, **change))
+        assert all(c.passed for c in check(problem, result, Status.OK)) is (not change), change
 
 
 def test_a_region_without_a_linear_law_is_told():
@@ -194,7 +207,7 @@ def test_the_pendulum_keeps_its_promises_while_its_mass_jumps(tmp_path):
     document = saved(METHOD, PENDULUM, tmp_path)
     result = document["result"]
     assert result["bound"] == "lmi"
-    assert all(result[name]["proven"] for name in REGIONS)
+    assert all(result[name]["proven_level"] for name in REGIONS)
 
     def pendulum(x, u, mass):
         return [x[1], (mass * 9.81 * 0.5 * np.sin(x[0]) - 0.1 * x[1] + u) / (mass * 0.25)]

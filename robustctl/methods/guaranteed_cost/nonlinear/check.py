@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeGuard
 
 import numpy as np
 from flint import ctx
@@ -41,6 +40,7 @@ def check_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) -> 
         return [Check("design", False, f"a nonlinear design has no {', '.join(sorted(stray))}")]
     if not (
         (phi and law and attraction and attraction.level > 0)
+        and _levels_agree(result)
         and law.keys() == set(problem.inputs)
         and _is_series(problem, phi, 2)
         and all(_is_series(problem, terms, 1) for terms in law.values())
@@ -71,23 +71,36 @@ def check_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) -> 
     if not all(each.passed for each in checks):
         return checks
     checks += _series(loop.written, result)
-    regions = _Regions(loop, attraction)
-    checks.append(regions.check("region of attraction", attraction))
-    if _is_claimed(half := result.half_gain):
-        checks.append(_Regions(replace(loop, gain=0.5), half).check("region at half gain", half))
+    regions = _Regions(loop, attraction.surest)
+    checks += [regions.check(*each) for each in _claims("region of attraction", attraction)]
+    for name, half in _claims("region at half gain", result.half_gain):
+        checks.append(_Regions(replace(loop, gain=0.5), half).check(name, half))
     for name, region, share in (
         ("region of the cost bound", result.cost_region, COST_SHARE),
         ("region of the relaxed cost bound", result.relaxed_cost_region, 1 / problem.cost_factor),
     ):
-        if _is_claimed(region):
-            inside = region.level <= attraction.level and region.proven <= attraction.proven
-            beyond = Check(name, False, "it reaches beyond the region of attraction")
-            checks.append(regions.check(name, region, share) if inside else beyond)
+        for label, claim in _claims(name, region):
+            inside = any(
+                claim.level <= a.level and claim.proven <= a.proven for a in attraction.claims
+            )
+            beyond = Check(label, False, "it reaches beyond the region of attraction")
+            checks.append(regions.check(label, claim, share) if inside else beyond)
     return checks + (_linear_checks(problem, result.linear) if result.linear else [])
 
 
-def _is_claimed(region: LevelSet | None) -> TypeGuard[LevelSet]:
-    return region is not None and (region.level != 0 or region.proven)
+def _claims(name: str, region: LevelSet | None) -> list[tuple[str, LevelSet]]:
+    return list(zip((name, f"{name}, as sampled"), region.claims if region else [], strict=False))
+
+
+def _levels_agree(result: GuaranteedCostResult) -> bool:
+    sets = [result.attraction, result.half_gain, result.cost_region, result.relaxed_cost_region]
+    if law := result.linear:
+        sets += [law.attraction, law.half_gain, law.cost_region]
+    return all(
+        each == LevelSet.of(each.proven_level, 0.0 if each.proven else each.level)
+        for each in sets
+        if each and each.proven_level is not None
+    )
 
 
 def _is_as_asked(problem: NonlinearProblem, result: GuaranteedCostResult) -> bool:
@@ -132,12 +145,11 @@ def _linear_checks(problem: NonlinearProblem, law: LinearLaw) -> list[Check]:
         ("linear law's region of attraction", law.attraction, 1.0),
         ("linear law's region at half gain", law.half_gain, 0.5),
     ):
-        if fault or not _is_claimed(region):
-            continue
-        if 0 < region.level <= inner.level and holds_in_region(loop.written, gain * K):
-            checks.append(Check(name, True, "x'Px falls at every vertex", Evidence.ENCLOSURE))
-        else:
-            checks.append(_Regions(replace(loop, gain=gain), region).check(name, region))
+        for label, claim in _claims(name, None if fault else region):
+            if 0 < claim.level <= inner.level and holds_in_region(loop.written, gain * K):
+                checks.append(Check(label, True, "x'Px falls at every vertex", Evidence.ENCLOSURE))
+            else:
+                checks.append(_Regions(replace(loop, gain=gain), claim).check(label, claim))
     return checks
 
 

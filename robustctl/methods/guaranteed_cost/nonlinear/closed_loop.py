@@ -171,7 +171,7 @@ def simulate(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Tr
     points = corners(problem.ranges)
     return [
         _trajectory(closed, name, q, start)
-        for start in edge(loop, region.level, STARTS if len(loop.P) > 1 else 2).T
+        for start in edge(loop, region.surest.level, STARTS if len(loop.P) > 1 else 2).T
         for q in points[:: max(1, len(points) - 1)]
         for name, closed in (("series", loop), ("linear", replace(loop, law=linear)))
     ]

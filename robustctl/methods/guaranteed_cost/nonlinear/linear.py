@@ -78,16 +78,13 @@ def linear_law(problem: NonlinearProblem, effort: Effort) -> LinearLaw:
     if not holds_in_region(loop.written, K, with_cost=True):
         raise NumericalError("a solution was found, but it is too ill-conditioned to prove")
     extents = dict(zip(problem.states, np.diag(np.linalg.inv(P)).tolist(), strict=True))
-    inner = LevelSet(INSIDE * min(b**2 / extents[x] for x, b in request.region.items()), True)
+    inner = LevelSet.of(INSIDE * min(b**2 / extents[x] for x, b in request.region.items()))
     half = inner if holds_in_region(loop.written, K / 2) else NO_REGION
     attraction = inner
     with suppress(NumericalError):  # The time limit leaves the sets that the theorem gives.
         # Beyond the region the bound fails, but x'Px may go on falling in the true dynamics.
         found = RegionSearch(loop, effort).attraction()
-        if found.proven and found.level > inner.level:
-            attraction = found
-        elif (estimate := found.sampled or found.level) > inner.level:
-            attraction = replace(inner, sampled=estimate)
+        attraction = LevelSet.of(max(inner.level, found.proven_level or 0.0), found.level)
         if not half.proven:
             half = RegionSearch(replace(loop, gain=0.5), effort).attraction()
     return LinearLaw(P, K, stack.min(axis=0), stack.max(axis=0), inner, half, attraction)

@@ -75,8 +75,8 @@ class Prover:
         self._order = list(range(len(self._divisor[0][0])))
         self._grams = lru_cache(KEPT_VERTICES)(self._gram_forms)
 
-    def _degree(self) -> int:
-        """That of the polynomials if it can be afforded, and even."""
+    @cached_property
+    def _full_degree(self) -> int:
         problem, n = self.written.problem, self.n
         value, *laws = (
             int(each.powers.sum(axis=1).max(initial=1))
@@ -90,7 +90,11 @@ class Prover:
             + (cost if row == n else value - 1)
             for row, powers in problem.rational.terms
         ]
-        degree = max(value, *(series if need == math.inf else int(need) for need in needs))
+        return max(value, *(series if need == math.inf else int(need) for need in needs))
+
+    def _degree(self) -> int:
+        """That of the polynomials if it can be afforded, and even."""
+        problem, n, degree = self.written.problem, self.n, self._full_degree
         degree = min(degree + degree % 2, MOST_DEGREE)
         vertices = len(next(iter(problem.rational.terms.values())))
         products = max(MOST_PRODUCTS * FEW_VERTICES // max(vertices, FEW_VERTICES), FEW_PRODUCTS)
@@ -162,6 +166,10 @@ class Prover:
         """Without a remainder, many vertices or a near equality, all of which need many cells."""
         problem = self.written.problem
         return problem.is_affine and not (share or problem.rational.calls or self._divisor[1:])
+
+    def is_sharp(self, share: float) -> bool:
+        """Whether the bounds close in on the true level, as no remainder or relaxation is left."""
+        return self._is_plain(share) and self.uses_cells(share) and self._full_degree <= MOST_DEGREE
 
     def uses_cells(self, share: float) -> bool:
         return self.n + (not self._is_plain(share)) <= MOST_CELL_STATES

@@ -21,7 +21,7 @@ PROVEN_SHARES = (0.98, 0.955, 0.9)  # of the sampled level, tried in turn
 DESCENTS = (2, 4, 16, 256, 1e4, 1e6, 1e12, 1e24, 1e48)
 NEAR_ENOUGH, NEAR_FOR_COST = 1.04, 1.1  # the ratio of the levels that end a bisection
 SAMPLED_SHARE = 0.8  # for what the rays may have missed
-NO_REGION = LevelSet(0.0, False)
+NO_REGION = LevelSet.of(0.0)
 DIRECTIONS = 1500
 BISECTIONS = 14
 # The worst rays are then scattered by these amounts, in turn, to find the true least level.
@@ -46,7 +46,7 @@ class RegionSearch:
         if (sampled := sampled_level(self.loop, 0, stop=self.effort.spent)) > 0:
             with suppress(NumericalError):
                 self._prover = Prover(self.loop.written, self.loop.gain, sampled)
-        return self._level_set(0.0, sampled, LevelSet(math.inf, True))
+        return self._level_set(0.0, sampled, LevelSet.of(math.inf))
 
     def cost_region(self, share: float, attraction: LevelSet) -> LevelSet:
         """One in which it falls as fast as `share` of the cost accrues."""
@@ -54,16 +54,19 @@ class RegionSearch:
         return self._level_set(share, sampled, attraction)
 
     def _level_set(self, share: float, sampled: float, within: LevelSet) -> LevelSet:
-        estimate = min(SAMPLED_SHARE * sampled, within.sampled or within.level)
-        if sampled > 0 and within.proven:
+        estimate, proven, loop = min(SAMPLED_SHARE * sampled, within.level), 0.0, self.loop
+        if sampled > 0 and self._prover and within.proven_level:
             with suppress(NumericalError):
-                if proven := self._proven_level(share, sampled, within.level):
-                    return LevelSet(proven, True, estimate if estimate > proven else None)
-        return LevelSet(min(estimate, within.level), False)
+                proven = self._proven_level(self._prover, share, sampled, within.proven_level)
+            # A sharp proof, or a fault on other rays, shows that the samples missed something.
+            if 0 < proven < estimate and (
+                self._prover.is_sharp(share)
+                or loop.written.region_fault(estimate, loop.gain, share)
+            ):
+                estimate = 0.0
+        return LevelSet.of(proven, estimate)
 
-    def _proven_level(self, share: float, sampled: float, limit: float) -> float | None:
-        if not (prover := self._prover):
-            return None
+    def _proven_level(self, prover: Prover, share: float, sampled: float, limit: float) -> float:
         ratio = NEAR_FOR_COST if share else NEAR_ENOUGH
         near = [min(part * sampled, limit) for part in PROVEN_SHARES]
         # The rays may have missed a narrow band where phi rises, so the level can be far lower.
@@ -76,7 +79,7 @@ class RegionSearch:
                 holds = prover.proves(middle, share, self.effort.spent)
                 low, high = (middle, high) if holds else (low, middle)
             return low
-        return None
+        return 0.0
 
 
 def sampled_level(

@@ -27,7 +27,8 @@ _MOST_TERMS_SHOWN = 24
 def describe_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Section]:
     if not (result.attraction and result.attraction.level > 0):
         return []
-    write = _written if _survives_rounding(problem, result, result.attraction) else _in_full
+    surest = result.attraction.surest
+    write = _written if _survives_rounding(problem, result, surest) else _in_full
     laws = [(f"{name} =", write(terms)) for name, terms in (result.control_law or {}).items()]
     value = [
         ("phi =", _written(result.value_function or {})),
@@ -41,7 +42,7 @@ def describe_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) 
     if result.cost_factor:
         label = f"cost at most {number(result.cost_factor)} phi(x0)"
         regions.append((label, _level(result.relaxed_cost_region)))
-    regions.insert(1, ("  its reach along each axis", _reach(problem, result, result.attraction)))
+    regions.insert(1, ("  its reach along each axis", _reach(problem, result, surest)))
     notes = [
         "Each set is the part round the origin, and holds for the truncated law above with the "
         "parameters anywhere in range, moving at any rate. A sampled set is an estimate, not a "
@@ -49,7 +50,7 @@ def describe_nonlinear(problem: NonlinearProblem, result: GuaranteedCostResult) 
         "Use `control_law` from the JSON result: the digits above are rounded, and `gain` and "
         "`controller` are only the law's linear part, to which these sets do not apply.",
     ]
-    if not (result.cost_region and result.cost_region.proven):
+    if not (result.cost_region and result.cost_region.surest.proven):
         notes.append(
             "No set is proven for a cost of at most phi itself. Near the origin the cost can equal "
             "phi, and the terms cut from the series then decide; cost_factor leaves room for them."
@@ -122,9 +123,10 @@ def _written(terms: Mapping[str, float]) -> str:
 def _level(region: LevelSet | None, function: str = "phi") -> str:
     if not (region and region.level > 0):
         return "no set found"
-    how = "proven" if region.proven else "only sampled"
-    further = f"; sampling suggests {at_least(region.sampled)}" if region.sampled else ""
-    return f"{function} <= {at_least(region.level)} ({how}{further})"
+    first, *others = region.claims
+    how = "proven" if first.proven else "only sampled"
+    further = "".join(f"; sampling suggests {at_least(each.level)}" for each in others)
+    return f"{function} <= {at_least(first.level)} ({how}{further})"
 
 
 def simulation_tables(problem: NonlinearProblem, result: GuaranteedCostResult) -> list[Table]:

@@ -234,6 +234,7 @@ def _with_regions(
         warnings.append("delta is not used: the lmi bound has none.")
     if problem.linear and problem.linear.delta and problem.linear.bound in NO_DELTA:
         warnings.append(f"linear.delta is not used: the {problem.linear.bound} bound has none.")
+    attraction = attraction.surest
     how = "as is proven" if attraction.proven else "by sampling, which is no proof"
     message = (
         "The origin is stable for all parameter values in range. It attracts the set round it "
