@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize
 
 from robustctl.methods.guaranteed_cost.check import check
+from robustctl.methods.guaranteed_cost.nonlinear.proof import Prover
 from robustctl.methods.guaranteed_cost.result import LevelSet
 from robustctl.methods.guaranteed_cost.solve import solve
 from robustctl.outcome import Effort, Status
@@ -188,6 +189,27 @@ def test_a_smaller_proof_stands_beside_the_sampled_level_and_both_are_checked():
     for change in ({}, {"level": 2.1}, {"proven_level": 1.0}, {"proven": True}, {"level": 0.01}):
         result = replace(outcome.result, attraction=replace(region, **change))
         assert all(c.passed for c in check(problem, result, Status.OK)) is (not change), change
+
+
+def test_a_narrow_peak_inside_a_range_bounds_the_estimate_and_exposes_a_faulty_prover(monkeypatch):
+    # phi = x^2 and u = -x, and at q = 0.7 the set ends at x^2 = 1 / 1.01.
+    plant = plant_of("x^3*(0.01 + exp(-(100*(q - 0.7))^2)) + u")
+    keys = {"parameters": {"q": {"range": [0, 1]}}, "plant": plant, "degree": 2}
+    problem = problem_of(METHOD, keys)
+    result = solve(problem, Effort()).result
+    assert 0 < result.attraction.level < 1 / 1.01
+    assert all(c.passed for c in check(problem, result, Status.OK))
+    monkeypatch.setattr(Prover, "proves", lambda *_: True)
+    false = replace(result, attraction=LevelSet.of(1.05))
+    assert not all(c.passed for c in check(problem, false, Status.OK))
+
+
+def test_a_cost_bound_that_fails_only_inside_a_range_leaves_the_law_standing():
+    # The term in x^2 vanishes at the ends and the centre, and elsewhere exceeds the cost bound.
+    keys = {"plant": plant_of("9*q*(1 - q)*(q - 0.5)*x^2 + u"), "degree": 2}
+    result = solved(METHOD, keys | {"parameters": {"q": {"range": [0, 1]}}})
+    assert result["cost_region"]["level"] < 1e-10
+    assert 1 < result["attraction"]["proven_level"] < 16 / 3
 
 
 def test_a_region_without_a_linear_law_is_told():

@@ -84,13 +84,15 @@ class WrittenFeedback:
         return {name: (q.low + q.high) / 2 for name, q in self.problem.ranges.items()}
 
     @cached_property
-    def _parameter_points(self) -> list[dict[str, float]]:
+    def _parameter_points(self) -> list[dict[str, Any]]:
+        """Corners, and inner values that differ from state to state to meet a narrow peak."""
         ends, rng = (
             [(q.low, q.high) for q in self.problem.ranges.values()],
             np.random.default_rng(1),
         )
         points = [*rng.permutation([*product(*ends)])[:MOST_CORNERS]]
-        points += [*rng.uniform(np.min(ends, 1), np.max(ends, 1), (INNER_POINTS, len(ends)))]
+        shape = (len(SHARES), self.rays.shape[1])
+        points += [[rng.uniform(*pair, shape) for pair in ends] for _ in range(INNER_POINTS)]
         return [dict(zip(self.problem.ranges, q, strict=True)) for q in points]
 
     @cached_property
@@ -121,7 +123,7 @@ class WrittenFeedback:
         x, u = self.rays[:, None] * r, gain * u
         point = dict(zip((*problem.states, *problem.inputs), (*x, *u), strict=True))
 
-        def change(q: dict[str, float]) -> RealArray:
+        def change(q: dict[str, Any]) -> RealArray:
             pairs = zip(slope, problem.dynamics, strict=True)
             return np.sum([each * _value(rate, point | q) for each, rate in pairs], axis=0)
 

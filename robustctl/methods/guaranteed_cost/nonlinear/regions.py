@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +22,7 @@ PROVEN_SHARES = (0.98, 0.955, 0.9)  # of the sampled level, tried in turn
 DESCENTS = (2, 4, 16, 256, 1e4, 1e6, 1e12, 1e24, 1e48)
 NEAR_ENOUGH, NEAR_FOR_COST = 1.04, 1.1  # the ratio of the levels that end a bisection
 SAMPLED_SHARE = 0.8  # for what the rays may have missed
+RETREATS = (2, 2, 4, 16, 256)  # of an estimate that the referee refutes
 NO_REGION = LevelSet.of(0.0)
 DIRECTIONS = 1500
 BISECTIONS = 14
@@ -54,16 +56,17 @@ class RegionSearch:
         return self._level_set(share, sampled, attraction)
 
     def _level_set(self, share: float, sampled: float, within: LevelSet) -> LevelSet:
-        estimate, proven, loop = min(SAMPLED_SHARE * sampled, within.level), 0.0, self.loop
+        estimate, proven = min(SAMPLED_SHARE * sampled, within.level), 0.0
         if sampled > 0 and self._prover and within.proven_level:
             with suppress(NumericalError):
                 proven = self._proven_level(self._prover, share, sampled, within.proven_level)
-            # A sharp proof, or a fault on other rays, shows that the samples missed something.
-            if 0 < proven < estimate and (
-                self._prover.is_sharp(share)
-                or loop.written.region_fault(estimate, loop.gain, share)
-            ):
-                estimate = 0.0
+            if proven and self._prover.is_sharp(share):
+                return LevelSet.of(proven)
+        if proven or not self.loop.problem.is_affine_in_parameters:
+            # The samples can miss a narrow fault, or worst parameters inside their ranges.
+            levels = (estimate / np.cumprod([1, *RETREATS])).tolist()
+            fault = partial(self.loop.written.region_fault, gain=self.loop.gain, cost_share=share)
+            estimate = next((each for each in levels if each <= proven or not fault(each)), 0.0)
         return LevelSet.of(proven, estimate)
 
     def _proven_level(self, prover: Prover, share: float, sampled: float, limit: float) -> float:
