@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from robustctl.certify.members import members_of, uncertainty_blocks
+from robustctl.certify.members import members_of
 from robustctl.certify.mu.written import WeightedLoop, WrittenClosedLoop, WrittenLoop
+from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.errors import NumericalError
 from robustctl.lti.step import PADE_ORDER, modes, with_pade
 from robustctl.uncertain.members import Member, Perturbation, closed_functions
@@ -23,7 +24,7 @@ STEP = 1e-5
 def elements(loop: WrittenLoop) -> list[str]:
     """The parameters with ranges, and then each block by its key in the problem."""
     if not isinstance(loop, WeightedLoop):
-        return [*loop.ranges, *(f"blocks[{k}]" for k in range(len(uncertainty_blocks(loop))))]
+        return [*loop.ranges, *(f"blocks[{k}]" for k in range(len(uncertain_blocks(loop))))]
     names = [*loop.ranges]
     for k, (place, _, is_diagonal) in enumerate(loop.uncertainty):
         count = (loop.controls if place == "input" else loop.measurements) if is_diagonal else 1

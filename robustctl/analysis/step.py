@@ -7,9 +7,10 @@ from dataclasses import fields, replace
 import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
-from robustctl.certify.members import members_of, uncertainty_blocks
+from robustctl.certify.members import members_of
 from robustctl.certify.mu.written import WrittenBlock, WrittenClosedLoop
 from robustctl.certify.step import RISE, SETTLED, ZERO, StepFigure, StepFigures, Steps
+from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.frequencies import highest_frequency
 from robustctl.lti.step import StepResponse
@@ -64,7 +65,7 @@ def _of_curve(
 def drawn(closed: WrittenClosedLoop, count: int, seed: int = 0) -> list[Perturbation]:
     """Plants across the family: corners of the ranges first, with all-pass blocks of size 1."""
     loop, rng = closed.loop, np.random.default_rng(seed)
-    blocks, n, omega = uncertainty_blocks(loop), len(loop.ranges), _bandwidth(closed)
+    blocks, n, omega = uncertain_blocks(loop), len(loop.ranges), _bandwidth(closed)
     corners = 2 ** min(n, 20) if 2**n <= count else count * 3 // 4
     found = []
     for k in range(count if blocks or n else 0):
@@ -181,7 +182,7 @@ class _Search:
         return found
 
     def _moves(self, at: Perturbation) -> Iterator[Perturbation]:
-        kinds = [block.kind for block in uncertainty_blocks(self.closed.loop)]
+        kinds = [block.kind for block in uncertain_blocks(self.closed.loop)]
         for step, turn in ((1, np.pi / 4), (1 / 4, np.pi), (1 / 2, np.pi / 8), (1 / 8, np.pi / 16)):
             for sign in (1, -1):
                 for k, kind in enumerate(kinds):

@@ -9,7 +9,8 @@ from flint import acb
 
 from robustctl.algebra.arrays import ComplexArray
 from robustctl.certify.balls import enclosed
-from robustctl.certify.mu.written import WeightedLoop, WrittenBlock, WrittenClosedLoop, WrittenLoop
+from robustctl.certify.mu.written import WeightedLoop, WrittenClosedLoop, WrittenLoop
+from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.certify.written import Written
 from robustctl.lti.statespace import StateSpace
 from robustctl.uncertain.members import Member, Members, Perturbation
@@ -26,13 +27,9 @@ class WorstPlant(Member):
     frequency: float = 0.0
 
 
-def uncertainty_blocks(loop: WrittenLoop) -> tuple[WrittenBlock, ...]:
-    return loop.blocks[: len(loop.blocks) - loop.performance]
-
-
 def uncertainty_size(loop: WrittenLoop) -> tuple[int, int]:
     """The rows and columns of all those blocks together."""
-    blocks = uncertainty_blocks(loop)
+    blocks = uncertain_blocks(loop)
     return sum(block.rows for block in blocks), sum(block.columns for block in blocks)
 
 
@@ -77,7 +74,7 @@ def written_plant(loop: WrittenLoop, member: Member, points: list[complex]) -> l
 
 def blocks_fault(loop: WrittenLoop, member: Member, sizes: list[float]) -> str | None:
     """Why the member's systems are not stable ones of the written structure and these sizes."""
-    written, dt = uncertainty_blocks(loop), loop.plant.dt
+    written, dt = uncertain_blocks(loop), loop.plant.dt
     if member.parameters.keys() != loop.ranges.keys():
         return "its parameters are not those with ranges"
     if not member.blocks:

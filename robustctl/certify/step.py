@@ -12,11 +12,11 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.certify.members import (
     blocks_fault,
     members_of,
-    uncertainty_blocks,
     value_at,
     written_plant,
 )
 from robustctl.certify.mu.written import WrittenClosedLoop
+from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.certify.written import Written
 from robustctl.lti.statespace import StateSpace
 from robustctl.lti.step import StepResponse
@@ -79,7 +79,7 @@ def steps_fault(closed: WrittenClosedLoop, steps: Steps, is_robust: bool) -> str
     loop, members, readings = closed.loop, members_of(closed), {}
     plants = (members.nominal, *(figure.member for figure in steps.figures().values()))
     for key, member in {each.key: each for each in plants}.items():
-        if fault := blocks_fault(loop, member, [1.0] * len(uncertainty_blocks(loop))):
+        if fault := blocks_fault(loop, member, [1.0] * len(uncertain_blocks(loop))):
             return f"of a plant, {fault}"
         if not all(low <= member.parameters[x] <= high for x, (low, high) in loop.ranges.items()):
             return "a parameter is outside its range"

@@ -16,20 +16,20 @@ def number(value: complex) -> str:
     return f"{real}{value.imag:+.{DIGITS}g}j" if value.imag else real
 
 
-def at_least(value: float) -> str:
+def at_least(value: float, digits: int = DIGITS) -> str:
     """A lower bound, rounded down so that the printed figure is one too."""
-    return _rounded(value, ROUND_FLOOR)
+    return _rounded(value, ROUND_FLOOR, digits)
 
 
-def at_most(value: float) -> str:
+def at_most(value: float, digits: int = DIGITS) -> str:
     """An upper bound, rounded up so that the printed figure is one too."""
-    return _rounded(value, ROUND_CEILING)
+    return _rounded(value, ROUND_CEILING, digits)
 
 
-def _rounded(value: float, direction: str) -> str:
+def _rounded(value: float, direction: str, digits: int) -> str:
     if not math.isfinite(value):
         return number(value)
-    return number(float(Context(DIGITS, direction).plus(Decimal(f"{value:.12g}"))))
+    return number(float(Context(digits, direction).plus(Decimal(f"{value:.12g}"))))
 
 
 def bracket(bounds: Bracket) -> str:

@@ -16,6 +16,7 @@ from robustctl.lti.frequencies import highest_frequency, log_grid, resonance_gri
 from robustctl.lti.step import modes, with_pade
 from robustctl.report.plots.loop import FUNCTIONS, LoopSample, LoopView
 from robustctl.uncertain.members import Member
+from robustctl.uncertain.model import Model
 
 SAMPLES, PER_DECADE = 24, 60
 _PADE_ORDER, _PADE_REACH = 14, 12.0  # its poles are right up to this many radians of dead time
@@ -24,13 +25,17 @@ _PADE_ORDER, _PADE_REACH = 14, 12.0  # its poles are right up to this many radia
 def loop_view(
     closed: WrittenClosedLoop,
     worst: Mapping[str, Member],
-    limits: Mapping[str, float],
+    limits: Mapping[str, float | Model],
     bounds: Mapping[str, float],
     marked: list[float],
     hertz: bool = False,
     has_steps: bool = True,
 ) -> LoopView:
-    """`worst` and `bounds` are as in `LoopView`. The grid includes the frequencies `marked`."""
+    """`worst` and `bounds` are as in `LoopView`. The grid includes the frequencies `marked`.
+
+    A limit is a number, or the inverse of a weight. A family that may hold unstable loops has no
+    envelope in time, and `bounds` are then empty.
+    """
     members, loop = members_of(closed), closed.loop
     omega = _grid(closed, marked)
     filters = [W.response(omega) for W in loop.filters]
@@ -40,8 +45,9 @@ def loop_view(
         system, steps = members.closed(member), None
         found = poles(with_pade(system, _PADE_ORDER).A, dt=loop.plant.dt).astype(complex)
         found = found[np.abs(found) * max(system.delays, default=0) <= _PADE_REACH]
-        with suppress(NumericalError):  # An unstable plant is shown, but not in time.
-            steps = members.steps(member) if has_steps else None
+        if has_steps and (bounds or member is members.nominal):
+            with suppress(NumericalError):
+                steps = members.steps(member)
         gain = _weighted_gain(closed, member, omega, filters, K) if loop.performance else None
         return LoopSample(G, K, found, steps, gain)
 
@@ -55,8 +61,9 @@ def loop_view(
         for name, W in zip(loop.weights, filters[len(loop.uncertainty) :], strict=True):
             if name in curves and W.shape[1] >= W.shape[2]:
                 curves[name]["1 / weight"] = 1 / np.linalg.svd(W, compute_uv=False)[:, -1]
-    for name in limits.keys() & curves.keys():
-        curves[name]["limit"] = np.full(len(omega), limits[name])
+    for name, limit in limits.items():
+        gain = 1 / abs(limit.response(omega).ravel()) if isinstance(limit, Model) else limit
+        curves[name]["limit"] = gain * np.ones(len(omega))
     marks = {name: samples[member.key] for name, member in worst.items()}
     nominal = sample(members.nominal)
     return LoopView(omega, nominal, family, marks, curves, bounds, loop.plant.dt, hertz)

@@ -2,6 +2,7 @@
 
 from robustctl.certify.mu.family import checking_cover
 from robustctl.certify.worst_case.check import figure_checks
+from robustctl.certify.worst_case.searched import searched_checks, witnesses
 from robustctl.methods.worst_case.problem import WorstCaseProblem
 from robustctl.methods.worst_case.result import WorstCaseResult, answers, implied_status
 from robustctl.outcome import Check, Status, close
@@ -13,6 +14,8 @@ def check(problem: WorstCaseProblem, result: WorstCaseResult, status: Status) ->
         return [Check("figures", False, fault)]
     if result.nominal_stable:
         checks = figure_checks(problem.analysed, answers(problem, result))
+        found, robust = witnesses(answers(problem, result)), result.is_robustly_stable
+        checks += searched_checks(problem.written, found, result.worst_plants, result.step, robust)
     else:
         verdict = problem.written.stability({})
         detail = f"the written loop is {'' if verdict else 'not '}stable"
@@ -36,6 +39,8 @@ def _shape_fault(problem: WorstCaseProblem, result: WorstCaseResult) -> str | No
             return f"{name} is missing, or the loop has no such figure"
     if result.limit_ratios.keys() != {each.kind for each in problem.ratio_questions() if robust}:
         return "there is not one ratio for each limit that varies with the frequency"
+    if (result.step or result.worst_plants) and not result.nominal_stable:
+        return "an unstable loop has no step response and no worst plant"
     if box and not result.nominal_stable:
         centres = written.values({})
         is_bare = not (box.lower or box.upper or box.perturbation) and box.frequency is None

@@ -18,6 +18,7 @@ class WorstCaseProblem(ControlledLoop):
     """
 
     limits: dict[Question, float] = field(default_factory=dict)
+    hertz: bool = False  # whether to show frequencies in Hz, as the problem wrote them
 
     @cached_property
     def analysed(self) -> WorstCaseLoop:

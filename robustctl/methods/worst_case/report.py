@@ -1,27 +1,46 @@
-"""The report and tables of `worst-case`."""
+"""The report, tables, plots and model files of `worst-case`."""
+
+from functools import lru_cache
+from typing import Any
 
 from robustctl.methods.worst_case.problem import WorstCaseProblem
 from robustctl.methods.worst_case.result import WorstCaseResult, answers
 from robustctl.report.content import Section, Table
 from robustctl.report.family import cover_plot, cover_section, cover_table, with_cover
-from robustctl.report.formats import at_least, at_most
 from robustctl.report.plots.figure import Plot
+from robustctl.report.worst_case import WorstCaseReport
+from robustctl.uncertain.family import FamilyProblem
+
+
+@lru_cache(maxsize=1)  # The tables and the plots show the same sampled plants.
+def _report(problem: WorstCaseProblem, result: WorstCaseResult) -> WorstCaseReport:
+    searched = result.worst_plants, result.sensitivity, result.step
+    found = dict(answers(problem, result))
+    return WorstCaseReport(problem.written, found, problem.limits, *searched, problem.hertz)
 
 
 @with_cover(cover_section)
 def describe(problem: WorstCaseProblem, result: WorstCaseResult) -> list[Section]:
-    figures = [
-        (question.name, f"{at_least(figure.lower)} to {at_most(figure.upper)}")
-        for question, figure in answers(problem, result)
-    ]
-    return [Section("Worst case", figures=figures)]
+    if result.nominal_stable:
+        return _report(problem, result).sections()
+    none = "None. This controller does not stabilise the nominal plant; do not use it."
+    return [Section("Guarantee", notes=[none])]
 
 
 @with_cover(cover_table)
 def tables(problem: WorstCaseProblem, result: WorstCaseResult) -> list[Table]:
-    return []
+    return _report(problem, result).tables() if result.nominal_stable else []
 
 
 @with_cover(cover_plot)
 def plots(problem: WorstCaseProblem, result: WorstCaseResult) -> list[Plot]:
-    return []
+    return _report(problem, result).plots() if result.nominal_stable else []
+
+
+def models(
+    problem: WorstCaseProblem | FamilyProblem, result: WorstCaseResult
+) -> dict[str, dict[str, Any]]:
+    if not result.nominal_stable:
+        return {}
+    own = problem.covered(result.cover) if isinstance(problem, FamilyProblem) else problem
+    return _report(own, result).models()

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from robustctl.certify.members import WorstPlant
+from robustctl.certify.step import Steps
 from robustctl.certify.worst_case.check import Answer
 from robustctl.certify.worst_case.figures import (
     BOX,
@@ -16,7 +18,7 @@ from robustctl.certify.worst_case.figures import (
     is_destabilised,
 )
 from robustctl.methods.worst_case.problem import WorstCaseProblem
-from robustctl.outcome import Status, most_serious
+from robustctl.outcome import Record, Status, most_serious
 from robustctl.uncertain.family import Cover
 
 
@@ -44,6 +46,9 @@ class WorstCaseResult:
     disk: Disk | None = None
     limit_ratios: dict[str, Figure] = field(default_factory=dict)
     cover: Cover | None = None
+    worst_plants: dict[str, WorstPlant] = field(default_factory=dict)
+    sensitivity: Record[dict[str, dict[str, float]]] = field(default_factory=dict)
+    step: Steps | None = None
 
     @property
     def is_robustly_stable(self) -> bool:

@@ -28,7 +28,8 @@ class Schema(ControlledLoopSpec):
     def build(self, scope: Scope) -> WorstCaseProblem | FamilyProblem:
         def posed(given: ControlledLoop) -> WorstCaseProblem:
             limits = self._limits(scope, given)
-            return WorstCaseProblem(given.loop, given.controller, given.written, limits)
+            hertz = any("hz" in each.lower() for each in scope.notes.conversions)
+            return WorstCaseProblem(given.loop, given.controller, given.written, limits, hertz)
 
         return self.controlled(scope, posed)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from robustctl.analysis.mu.enclosed import instability_hint, is_stable, nominal_stability
 from robustctl.analysis.worst_case.bounds import WorstCase
+from robustctl.analysis.worst_case.searched import searched
 from robustctl.certify.mu.claims import (
     at_centres,
     centre_warnings,
@@ -22,6 +23,7 @@ from robustctl.certify.worst_case.figures import (
     fragility_warnings,
     is_destabilised,
 )
+from robustctl.certify.worst_case.searched import witnesses
 from robustctl.design.cover import fitting_cover
 from robustctl.methods.worst_case.problem import WorstCaseProblem
 from robustctl.methods.worst_case.result import (
@@ -47,6 +49,13 @@ def solve(problem: WorstCaseProblem, effort: Effort) -> Outcome[WorstCaseResult]
         return Outcome(Status.FAILED, message, result, notes)
     analysis = WorstCase(problem.analysed, effort)
     result = _figures(problem, analysis)
+    found = searched(
+        written, witnesses(answers(problem, result)), result.is_robustly_stable, effort
+    )
+    result = replace(
+        result, worst_plants=found.plants, sensitivity=found.sensitivity, step=found.step
+    )
+    notes += found.warnings
     if written.lead[1]:
         notes += (
             "The controller is improper, so it cannot be built as written, and K S has no bound. "

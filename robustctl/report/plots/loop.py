@@ -59,7 +59,8 @@ class LoopView:
     """`omega` is in rad/s, and `hertz` shows it in Hz.
 
     `worst` has the sample to mark in a view, by its name: S, T, KS, GS, gain, reference or load.
-    That of S also serves the open loop and the poles. `limits` are curves that gains should stay
+    That of S serves the open loop and the poles too, unless `box` has one at the edge of stability.
+    `limits` are curves that gains should stay
     below, by their labels, and `bounds` the levels that they are proven to.
     """
 
@@ -75,6 +76,11 @@ class LoopView:
     @cached_property
     def samples(self) -> list[LoopSample]:
         return [*dict.fromkeys([self.nominal, *self.family, *self.worst.values()])]
+
+    @property
+    def mark(self) -> tuple[str, str]:
+        """The name and the label of the sample marked in the open loop and among the poles."""
+        return ("box", "edge of stability") if "box" in self.worst else ("S", "worst for S")
 
     @property
     def frequencies(self) -> RealArray:
@@ -217,7 +223,7 @@ def _open_loop(view: LoopView, figure: "Figure") -> None:
     panels = figure.subplots(1 + (size == 1), 1, sharex=True, squeeze=False)[:, 0]
     values = {each: _decibels(np.linalg.svd(each.L, compute_uv=False)) for each in view.samples}
     for k in range(size):
-        _band(panels[0], view, x, {a: b[:, k] for a, b in values.items()}.get, "S", "worst for S")
+        _band(panels[0], view, x, {a: b[:, k] for a, b in values.items()}.get, *view.mark)
     panels[0].axhline(0, color=MUTED, linewidth=1)
     panels[0].set(xscale="log", ylabel="gain (dB)")
     if size == 1:
@@ -229,7 +235,7 @@ def _open_loop(view: LoopView, figure: "Figure") -> None:
             degrees = np.degrees(np.unwrap(np.angle(each.L[:, 0, 0])))
             return np.asarray(degrees - 360 * np.round((degrees[crossover] + 150) / 360))
 
-        _band(panels[1], view, x, phase, "S", "worst for S")
+        _band(panels[1], view, x, phase, *view.mark)
         panels[1].axhline(-180, color=MUTED, linewidth=1)
         low, high = panels[1].get_ylim()
         panels[1].set(
@@ -250,8 +256,9 @@ def _each(view: LoopView, draw: Callable[..., object]) -> None:
     """`draw(sample, style)`, with the nominal last and so on top."""
     for each in view.samples[1:]:
         draw(each, {"color": MAIN, "alpha": 0.2, "label": "sampled plants"})
-    if "S" in view.worst and len(view.samples) > 1:
-        draw(view.worst["S"], {"color": LIMIT, "label": "worst for S"})
+    name, label = view.mark
+    if name in view.worst:
+        draw(view.worst[name], {"color": LIMIT, "label": label})
     draw(view.nominal, {"color": MAIN, "label": "nominal"})
 
 
