@@ -232,7 +232,7 @@ class _Bracketing:
                 self._retreat(0.0)
                 continue
             if lft is None:
-                self.proof = Proof(LftCertificate(ENDLESS), View(min(self.ceiling, ENDLESS), 1))
+                self.proof = Proof(LftCertificate(ENDLESS), View(self.reach, ACCURACIES[self.step]))
             if lft is None or self._is_last_view(lft, grows):
                 return
 

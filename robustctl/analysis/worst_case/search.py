@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from robustctl.algebra.arrays import ComplexArray, RealArray
+from robustctl.algebra.arrays import ComplexArray, RealArray, local_maxima
 from robustctl.analysis.margin.lft_witness import CrossingSearch
 from robustctl.certify.margin.blocks import BlockBall, Box, weighted
 from robustctl.certify.margin.lft import LftWitness
@@ -146,13 +146,15 @@ class GainSearch(CrossingSearch):
             gains, Delta = self._aligned(self.balance.apply(M), Delta)
         except np.linalg.LinAlgError:
             raise NumericalError("the loop is singular within its uncertainty") from None
-        climbed: list[int] = []
-        for k in np.argsort(-gains):
+        order = np.lexsort((-gains, omega))
+        highest = order[np.unique(omega[order], return_index=True)[1]]
+        climbed: list[float] = []
+        for k in highest[local_maxima(gains[highest])]:
             if not gains[k] > RIVAL_SHARE * gains.max() or len(climbed) == CLIMBS:
                 break
-            if not any(omega[j] / APART <= omega[k] <= omega[j] * APART for j in climbed):
-                climbed.append(int(k))
-                self.search_near(Delta[k], float(omega[k]), thorough=True)
+            if not any(other / APART <= omega[k] <= other * APART for other in climbed):
+                climbed.append(float(omega[k]))
+                self.search_near(Delta[k], climbed[-1], thorough=True)
         return self.best
 
     def _resonances(self, point: RealArray) -> RealArray:

@@ -42,7 +42,10 @@ def figure_checks(loop: WorstCaseLoop, answers: Iterable[Answer], name: str = ""
     checks = [Check(f"{prefix}nominal stability", stable, detail, verdict.evidence)]
     figures = [_FigureCheck(loop, *answer) for answer in answers] if stable else []
     own = {each.question: each for each in figures if loop.same_as(each.question) == each.question}
-    copies = [(each, own.get(loop.same_as(each.question), each)) for each in figures]
+    copies = [
+        (each, own.get(loop.same_as(each.question), each) if each.is_unproven else each)
+        for each in figures
+    ]
     figures = [each for each, source in copies if each is source]
 
     def first(test: Callable[["_FigureCheck"], str | None]) -> str | None:
@@ -72,6 +75,11 @@ class _FigureCheck:
         self.lft: QuestionLft | None = None
         self.cells: list[Cell] = []
         self.top = highest_frequency(loop.written.loop.plant.dt)
+
+    @property
+    def is_unproven(self) -> bool:
+        """Whether it claims a bound without a certificate of its own."""
+        return self.size.certificate is None and self.size.lower != 0
 
     def proof_fault(self) -> str | None:
         size, proof = self.size, self.size.certificate

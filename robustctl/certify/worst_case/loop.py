@@ -127,8 +127,10 @@ class WorstCaseLoop:
         if question.is_weighted:
             loop, written, M = base, self.written, base.closed(K)
         elif question.kind == "box":
-            if (part := base.uncertainty_part()) is None:
+            # A parameter may enter through an error alone, so errors count as uncertainty.
+            if (part := replace(base, errors=()).uncertainty_part()) is None:
                 return None
+            part = replace(part, errors=base.errors)
             loop, written, M = part, self.measured(question), part.closed(K)
         else:
             loop, written, M = self._tapped(base, K, question)
@@ -157,7 +159,7 @@ class WorstCaseLoop:
             self._after(question),
         )
         improper = [f for each in self._uncertainty for f in each.weight.factors if f.pole is None]
-        most = max(np.bincount([f.row for f in improper])) if improper else 0
+        most = int(max(np.bincount([f.row for f in improper]))) if improper else 0
         for lags in range(most + 1):
             rate = abs(improper[0].zero) if lags else 0.0
             before, back = ((_power(rate, sign * lags),) * bool(lags) for sign in (-1, 1))
