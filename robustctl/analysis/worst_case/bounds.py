@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.margin.lft import FINEST_TOLERANCE, proof_for
 from robustctl.analysis.margin.lft_witness import CrossingSearch
 from robustctl.analysis.mu.written_witness import BREAKDOWNS, FAR, GROWTHS, WitnessFit, worst_phase
-from robustctl.analysis.worst_case.search import SEARCH_ACCURACY, GainSearch, parts
+from robustctl.analysis.worst_case.search import SEARCH_ACCURACY, GainSearch, least_stable, parts
 from robustctl.certify.margin.blocks import weighted
 from robustctl.certify.margin.lft import Band, BoxProof, LftCertificate, LftWitness
 from robustctl.certify.mu.witness import split
@@ -31,6 +32,7 @@ from robustctl.certify.worst_case.figures import (
     Figure,
     Proof,
     Question,
+    is_destabilised,
 )
 from robustctl.certify.worst_case.loop import QuestionLft, WorstCaseLoop
 from robustctl.certify.worst_case.written import (
@@ -87,6 +89,13 @@ class WorstCase:
         size = replace(self.sizes[source], certificate=None) if is_copy else self.sizes[question]
         return size.inverse() if question.is_gain else size
 
+    @cached_property
+    def seems_robustly_stable(self) -> bool:
+        """If not, a search for the scales of a gain would fail slowly."""
+        if box := self.sizes.get(BOX):
+            return not is_destabilised(box)
+        return not self.loop.is_uncertain or least_stable(self.loop, self.effort).value < 0
+
     def disk(self) -> Disk:
         written = self.loop.written.loop
         return Disk.of(self.figure, written.controls, written.measurements)
@@ -129,6 +138,8 @@ class _Bracketing:
             self.owner.causes[self.question.name] = OUT_OF_TIME
             return self.witness
         try:
+            if not (self.question.grows_uncertainty or self.owner.seems_robustly_stable):
+                raise NumericalError("a point of the uncertainty was found to be unstable")
             if self.question == PERFORMANCE_MARGIN and (missed := self._nominal_miss()):
                 return missed
             self._exact() if self.loop.is_exact else self._enclosed()

@@ -57,7 +57,8 @@ def least_stable(loop: WorstCaseLoop, effort: Effort) -> WorstPoint:
     Dead times count as their rational approximations.
     """
     view = None if loop.is_exact else View(1.0, SEARCH_ACCURACY)
-    lft = loop.lft(BOX, view) or loop.lft(Question("S"), view)
+    of_box = loop.lft(BOX, view)
+    lft = of_box or loop.lft(Question("S"), view)  # Any question has the loop's poles.
     assert lft is not None
     system, count = lft.system, len(lft.both.parameters)
     ball = replace(lft.ball, errors=lft.errors)
@@ -71,7 +72,7 @@ def least_stable(loop: WorstCaseLoop, effort: Effort) -> WorstPoint:
         return float(excess.max()), abs(np.angle(pole) / system.dt if system.dt else pole.imag)
 
     points, crossing = list(_vertices(moving, effort.seed)), None
-    if worst_pole(points[0])[0] < 0 and ball.growing[: len(ball.growing) - 1 or 1].any():
+    if of_box and worst_pole(points[0])[0] < 0:
         crossing = CrossingSearch(system, ball, effort).search()
     if crossing and (real := _real_part(crossing, moving)).any():
         points += [real.clip(-1, 1), real / np.abs(real).max()]

@@ -65,8 +65,8 @@ def test_a_single_loop_has_one_disk_margin_with_one_certificate(mixed):
     ("path", "factor"),
     [
         (("peaks", "S", "upper"), 0.999),
-        (("gain", "lower"), 1.0001),
-        (("performance_margin", "upper"), 0.9999),
+        pytest.param(("gain", "lower"), 1.0001, marks=pytest.mark.slow),
+        pytest.param(("performance_margin", "upper"), 0.9999, marks=pytest.mark.slow),
         (("disk", "outputs", "gain_margin_up"), 1.0001),
     ],
 )
@@ -83,6 +83,7 @@ def test_every_figure_is_checked(mixed):
     assert not unchecked_figures(mixed, ("certificate", "step", "sensitivity", "worst_plant"))
 
 
+@pytest.mark.slow
 def test_dead_time_with_a_range():
     problem = {"parameters": {"L": {"range": [0.2, 0.4]}}, "plant": "exp(-L*s)/(s+1)"}
     result = solved("worst-case", problem | {"controller": "1.5 + 1/s"})
@@ -168,6 +169,7 @@ def test_margin_finds_the_spinning_satellite_fragile():
     assert not holds(edited(document, ("disk", "inputs", "lower"), 0.2))
 
 
+@pytest.mark.slow
 def test_the_disk_margins_of_a_plant_that_is_not_square():
     problem = {"plant": [["exp(-0.2*s)/(s+1)"], ["2/(s+2)^2"]], "controller": [[2, 1]]}
     disk = solved("margin", problem)["disk"]
