@@ -24,7 +24,9 @@ def cells():
     heading, _, *rows = (re.split(r" ?\| ?", line)[1:-1] for line in lines if line.startswith("|"))
     for kind, example, *answers in rows:
         keys = yaml.safe_load("{" + example.strip("`") + "}")
-        if "plant" in keys:
+        if isinstance(keys.get("plant"), dict) and "file" in keys["plant"]:
+            keys["plant"]["file"] = str(ROOT / keys["plant"]["file"])
+        elif "plant" in keys:
             keys["parameters"] = {"p": [0.9, 1.1]}
         for method, answer in zip(heading[2:], answers, strict=True):
             method = method.strip("`")

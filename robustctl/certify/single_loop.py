@@ -15,6 +15,7 @@ from robustctl.certify import balls
 from robustctl.certify.roots import bilinear_image, squared_magnitude
 from robustctl.certify.written import Written
 from robustctl.errors import NumericalError
+from robustctl.lti.frequencies import FrequencySamples
 
 ACCURACY = 1e-11  # relative, of Horner's rule in doubles; beyond it, balls take over
 BITS, BITS_PER_DEGREE = 256, 32
@@ -160,6 +161,15 @@ def resonance_sweep(roots: ComplexArray) -> RealArray:
     light = roots[roots.imag > 2 * np.abs(roots.real)]
     omega = (light.imag[:, None] + light.real[:, None] * CLUSTER).ravel()
     return omega[omega > 0]
+
+
+def size_above(table: FrequencySamples, omega: RealArray) -> RealArray:
+    """The most that |G| is taken to be from the last sample up: it falls as in the last octave."""
+    own, size = table.omega, np.abs(table.values)
+    start = max([int(own[0] == 0), *np.flatnonzero(2 * own <= own[-1])[-1:]])
+    slope = np.log(size[-1] / size[start]) / np.log(own[-1] / own[start]) if size[-1] else 0.0
+    last = size[-1] + (0.0 if table.radius is None else table.radius[-1])
+    return np.asarray(last * (omega / own[-1]) ** min(slope, 0.0))
 
 
 def disc_gains(G: ComplexArray, radius: RealArray, K: ComplexArray) -> dict[str, RealArray]:

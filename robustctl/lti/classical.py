@@ -138,6 +138,26 @@ def classical_margins(loop: LoopGain) -> Classical | None:
     )
 
 
+def exact_crossovers(loop: LoopGain) -> tuple[list[tuple[float, float]], ...]:
+    """Two lists, each figure with its frequency, for a loop that need not be stable.
+
+    The first has the angle of -L in degrees wherever |L| = 1, and the second each critical gain.
+    """
+    rows = loop.on_half_plane()
+    N, D = (fmpz_poly(row.tolist()) for row in rows)
+    axis, imaginary = _FrequencyAxis(len(rows[0]) - 1, loop.dt), _times_conjugate(N, D)[1]
+    # A mode that is hidden on the boundary is a root of every one of these polynomials.
+    common = N.gcd(D)
+    near, far = _squared((D + N) // common), _squared((D - N) // common)
+    angles = []
+    for x in _roots(_squared(N // common) - _squared(D // common)):
+        angle = math.degrees(2 * math.atan(axis.root_of_ratio(near, far, x)))
+        angles.append((angle if imaginary(x) <= 0 else -angle, axis.frequency(x)))
+    limit = UNLIMITED_GAIN if loop.dt else float(np.finfo(float).max)
+    gains = _critical_gains(N, D, axis)
+    return angles, [(float(k), w) for k, w in gains if k and max(k, 1 / k) <= limit]
+
+
 def _critical_gains(N: Any, D: Any, axis: _FrequencyAxis) -> list[tuple[Fraction, float]]:
     """Each k > 0 that puts a root of D + k N on the boundary, with the frequency of the root."""
     real, imaginary = _times_conjugate(N, D)

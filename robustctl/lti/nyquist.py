@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.frequencies import (
@@ -99,11 +100,18 @@ class NyquistCount:
     doubt: str = ""
 
 
-def nyquist_count(plant: MeasuredPlant, K: StateSpace, roots: ComplexArray) -> NyquistCount:
+def nyquist_count(
+    plant: MeasuredPlant,
+    K: StateSpace,
+    roots: ComplexArray,
+    delay: float = 0.0,
+    turning: ArrayLike = (),
+) -> NyquistCount:
     """Unstable closed-loop poles = P + integrators / 2 - (turn of 1 + L from 0 to infinity) / pi.
 
     This is Nyquist's criterion (1932) for u = -K y, where K has the poles `roots` in s. The plant
-    is continued below, between and above its samples, on a grid that also resolves K.
+    is continued below, between and above its samples, on a grid that also resolves K. The loop
+    has a further `delay`, whose phase the frequencies `turning` resolve.
     """
     if doubt := unsettled_start(plant):
         return NyquistCount(None, doubt)
@@ -114,12 +122,15 @@ def nyquist_count(plant: MeasuredPlant, K: StateSpace, roots: ComplexArray) -> N
             f"|L| is not below 1 at {frequency:.6g} rad/s, at or beyond the end of the table; "
             "measure to a higher frequency, or lower the controller's gain there",
         )
-    omega, G, stray = _continued(plant, roots)
+    omega, G, stray = _continued(
+        plant, np.append(about_resonances(roots, CONTROLLER_POINTS), turning)
+    )
     k = K.response(omega).ravel()
-    L = k * G
+    L = k * G * np.exp(-1j * delay * omega)
     steps = np.angle(np.append(1 + L[1:], 1) / (1 + L))
-    stray = np.maximum(stray * np.maximum(np.abs(k[1:]), np.abs(k[:-1])), _bulges(L))
+    stray = np.maximum(stray * np.maximum(np.abs(k[1:]), np.abs(k[:-1])), _bulges(k * G))
     clear = stray < np.minimum(np.abs(1 + L[1:]), np.abs(1 + L[:-1]))
+    clear &= (np.diff(omega) * delay <= LARGEST_TURN) | (np.maximum(abs(L[1:]), abs(L[:-1])) < 1)
     for frequency in omega[1:][~(clear & (np.abs(steps[:-1]) <= LARGEST_TURN))]:
         return NyquistCount(
             None,
@@ -181,9 +192,7 @@ def below_samples(plant: MeasuredPlant, shares: RealArray) -> ComplexArray:
     return first * np.exp(1j * offset * (shares - 1)) / shares**plant.integrators
 
 
-def _continued(
-    plant: MeasuredPlant, roots: ComplexArray
-) -> tuple[RealArray, ComplexArray, RealArray]:
+def _continued(plant: MeasuredPlant, extra: RealArray) -> tuple[RealArray, ComplexArray, RealArray]:
     """Frequencies from near 0 to the last sample, G there, and how far it may leave each chord."""
     omega, G = plant.samples.omega, plant.samples.values
     if omega[0] == 0:
@@ -192,7 +201,6 @@ def _continued(
         lead = below_samples(plant, EXTENSION)
     omega, G = np.append(EXTENSION * omega[0], omega), np.append(lead, G)
     stray = np.maximum(_bulges(G), _unresolved_modes(omega, G))
-    extra = about_resonances(roots, CONTROLLER_POINTS)
     fine = np.union1d(omega, extra[(extra > omega[0]) & (extra < omega[-1])])
     steps = np.searchsorted(omega, fine[:-1], "right") - 1
     return fine, np.interp(fine, omega, G), stray[steps]

@@ -180,7 +180,7 @@ def test_the_command_reports_a_downward_margin_and_an_unstable_loop():
     assert margins["gain_margin_down"] == pytest.approx(0.1)
     assert (margins["gain_margin_up"], margins["gain_margin_up_frequency"]) == ("inf", None)
     document = solve("margin", {**problem, "plant": {"tf": "50/(5*s^3+10.25*s^2+6.25*s+1)"}})
-    assert (document["status"], document["result"]["classical"]) == ("failed", None)
+    assert (document["status"], document["result"]["classical"]["modulus_margin"]) == ("failed", 0)
 
 
 def test_a_held_integrator_with_a_sample_of_delay_in_positive_feedback():

@@ -8,6 +8,7 @@ import numpy as np
 
 from tests.running import solve
 from tests.soak.enclosed_margin import enclosed_trial
+from tests.soak.measured_margin import gains_trial, table_trial
 from tests.soak.sampled_margin import sampled_trial
 
 NORMS = {"1": 1, "2": 2, "inf": np.inf}
@@ -25,6 +26,8 @@ class Drawn:
 def trial(rng):
     if (draw := rng.random()) < 0.4:
         return sampled_trial(rng)
+    if 0.75 < draw <= 0.93:
+        return (gains_trial if draw < 0.83 else table_trial)(rng)
     if draw > 0.93:
         return enclosed_trial(rng)
     count, speed = rng.integers(1, 5), 10 ** rng.uniform(-3, 3)
@@ -209,7 +212,7 @@ def attack(rng, drawn, status, result, nominal, axes, ranges):
             assert beyond(p) > -1e-6 or result["box_witness"]["place"] in ("inf", 0)
     for p in within_reach(rng, result["reach"], nominal, weights):
         assert_stable(keys, at(p))
-    if drawn.loop and result["classical"]:
+    if drawn.loop and result["classical"] and result["classical"]["modulus_margin"]:
         attack_classical(rng, keys, result["classical"], *drawn.loop(nominal, result["controller"]))
 
 

@@ -27,6 +27,8 @@ def check_margins(
     problem: MarginProblem | FeedbackLoop, result: MarginResult, status: Status
 ) -> list[Check]:
     """The checks of a result that only analyses the given loop, on the route that it names."""
+    if result.stable_gains is not None or result.crossovers or result.band or result.unseen:
+        return [Check("status", False, "a figure is given that does not apply", EXACT)]
     try:
         problem = on_route(problem, result.route)
     except ProblemError as error:

@@ -9,6 +9,7 @@ from robustctl.certify.margin.lft import LftCertificate
 from robustctl.certify.worst_case.figures import Disk
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
+from robustctl.lti.stable_gains import Crossovers, Intervals
 from robustctl.outcome import Bracket, Record, Status
 from robustctl.uncertain.polynomial.controller import RationalController, rational_controller
 from robustctl.uncertain.polynomial.family import MarginProblem, RedesignSettings
@@ -189,9 +190,10 @@ class MarginResult:
     `ellipsoid` is the weighted one about the ranges' centres, unless that is the radius's ball.
     On the LFT `route` the proofs are the two LFT certificates, and `blocks` has their sizes.
     After a redesign, every figure is that of the loop with `controller`.
+    A table has a `band`, and `unseen` names the classical margins that an end of it sets.
     """
 
-    nominal_stable: bool
+    nominal_stable: bool | None
     poles: ComplexArray
     radius: Bracket
     distances: Distances | None = None
@@ -220,6 +222,10 @@ class MarginResult:
     box_lft_certificate: LftProof | None = None
     covariance: CovarianceMargin | None = None
     box_shares: Record[dict[str, float]] = field(default_factory=dict)
+    stable_gains: Intervals | None = None
+    crossovers: Crossovers | None = None
+    band: tuple[float, float] | None = None
+    unseen: tuple[str, ...] = ()
 
     @property
     def holds_ranges(self) -> bool:

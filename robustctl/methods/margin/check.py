@@ -1,6 +1,7 @@
 """Confirm a margin, and the claims of any redesign, without the search."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 
@@ -21,16 +22,19 @@ from robustctl.certify.margin.result import (
     implied_status,
     law_in,
 )
+from robustctl.certify.margin.stable_gains import check_stable_gains
 from robustctl.certify.roots import bilinear_image
 from robustctl.certify.worst_case.nominal import disk_checks
 from robustctl.certify.written import Written
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
+from robustctl.methods.margin.check_table import check_table
+from robustctl.methods.margin.measured import MeasuredLoop
 from robustctl.outcome import Bracket, Check, Evidence, Status, weakest
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.controller import RationalController, rational_controller
 from robustctl.uncertain.polynomial.family import MarginProblem, RedesignSettings
-from robustctl.uncertain.polynomial.loop import closed, measured_sets
+from robustctl.uncertain.polynomial.loop import as_model, closed, measured_sets
 
 _BRACKET_TOLERANCE = 1e-6
 _GAIN_TOLERANCE = 1e-5
@@ -40,6 +44,25 @@ _UNBOUNDED = 1e8
 
 
 def check(
+    problem: MarginProblem | FeedbackLoop | MeasuredLoop, result: MarginResult, status: Status
+) -> list[Check]:
+    if isinstance(problem, MeasuredLoop):
+        return check_table(problem, result, status)
+    if result.band or result.unseen:
+        return [Check("status", False, "a figure is given that only a table has", Evidence.EXACT)]
+    G, K, m = problem.plant, problem.controller, result.classical
+    if G is None or K is None or (result.stable_gains is None and result.crossovers is None):
+        return _check_loop(problem, result, status)
+    positive = problem.positive_feedback
+    K = as_model(result.controller, positive) if result.controller else K
+    gains = check_stable_gains(G, K, positive, (result.stable_gains, result.crossovers, m))
+    of_stable = m if m and m.modulus_margin else None
+    rest = replace(result, stable_gains=None, crossovers=None, classical=of_stable)
+    *checks, verdict = _check_loop(problem, rest, status)
+    return [*checks, gains, verdict]
+
+
+def _check_loop(
     problem: MarginProblem | FeedbackLoop, result: MarginResult, status: Status
 ) -> list[Check]:
     controller, record = result.controller, result.robustify

@@ -14,6 +14,8 @@ from matplotlib.patches import Patch
 from robustctl.algebra.arrays import RealArray
 from robustctl.certify.margin.result import MarginResult
 from robustctl.methods.margin.curves import Curve, Problem, analysed, curves, stable_points
+from robustctl.methods.margin.measured import MeasuredLoop
+from robustctl.methods.margin.plots_table import measured_plots
 from robustctl.methods.margin.report import measure
 from robustctl.report.formats import at_least, bracket
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
@@ -45,7 +47,9 @@ class _Shape:
     colour: str
 
 
-def plots(problem: Problem, result: MarginResult) -> list[Plot]:
+def plots(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Plot]:
+    if isinstance(problem, MeasuredLoop):
+        return measured_plots(problem, result)
     found, along = [], curves(problem, result)
     problem = analysed(problem, result)
     if isinstance(problem, FeedbackLoop):

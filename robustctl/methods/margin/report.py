@@ -10,6 +10,13 @@ from robustctl.certify.worst_case.figures import Disk
 from robustctl.lti.classical import Classical
 from robustctl.lti.interconnect import Controller
 from robustctl.methods.margin.curves import Problem, analysed, curves, in_coefficients, percent
+from robustctl.methods.margin.measured import MeasuredLoop, both_units
+from robustctl.methods.margin.report_table import (
+    assumptions_section,
+    gains_section,
+    loop_section,
+    measured_tables,
+)
 from robustctl.outcome import Bracket
 from robustctl.report import formats
 from robustctl.report.content import ColumnValues, Section, Table
@@ -22,12 +29,19 @@ from robustctl.uncertain.polynomial.family import Norm, RedesignSettings
 from robustctl.uncertain.polynomial.region import Region
 
 
-def classical_section(margins: Classical, dt: float | None) -> Section:
-    def figure(text: str, w: float | None) -> str:
-        if w is None:
+def classical_section(
+    margins: Classical, dt: float | None, unseen: tuple[str, ...] | None = None
+) -> Section:
+    """`unseen` is given for a table, whose frequencies are shown in hertz too."""
+
+    def figure(text: str, name: str) -> str:
+        if (w := getattr(margins, f"{name}_frequency")) is None:
             return "unlimited"
         if math.isinf(w):
             return f"{text} at infinite frequency"
+        if unseen is not None:
+            where = "or better, as the sweep ends" if name in unseen else f"at {both_units(w)}"
+            return f"{text} {where}"
         return f"{text} at {number(w)} rad/s" + (" (Nyquist)" if dt and w == math.pi / dt else "")
 
     m = margins
@@ -35,15 +49,17 @@ def classical_section(margins: Classical, dt: float | None) -> Section:
     delay = f"{at_least(m.delay_margin)} s"
     delay += f" ({m.delay_margin / dt:.4g} samples)" if dt else ""
     figures = [
-        ("gain margin up", figure(_gain(at_least(up), up), m.gain_margin_up_frequency)),
-        ("gain margin down", figure(_gain(at_most(down), down), m.gain_margin_down_frequency)),
-        ("phase margin", figure(f"{at_least(m.phase_margin_deg)} deg", m.phase_margin_frequency)),
-        ("delay margin", figure(delay, m.delay_margin_frequency)),
-        ("modulus margin", figure(at_least(m.modulus_margin), m.modulus_margin_frequency)),
-        ("disk margin", figure(at_least(m.disk_margin), m.disk_margin_frequency)),
+        ("gain margin up", figure(_gain(at_least(up), up), "gain_margin_up")),
+        ("gain margin down", figure(_gain(at_most(down), down), "gain_margin_down")),
+        ("phase margin", figure(f"{at_least(m.phase_margin_deg)} deg", "phase_margin")),
+        ("delay margin", figure(delay, "delay_margin")),
+        ("modulus margin", figure(at_least(m.modulus_margin), "modulus_margin")),
+        ("disk margin", figure(at_least(m.disk_margin), "disk_margin")),
         ("  which allows", _disk(m.disk_margin)),
     ]
     notes = ["Each holds for that change alone, with the parameters at their nominal values."]
+    if unseen is not None:
+        notes = ["Each holds for that change alone, and for every plant within any radius."]
     if not m.delay_margin:
         notes.append("The loop gain does not roll off below 1, so no added delay is safe.")
     return Section("Classical margins of the nominal loop", figures=figures, notes=notes)
@@ -113,7 +129,23 @@ def redesign_table(record: Redesign) -> Table:
     return Table("robustify", columns)
 
 
-def describe(problem: Problem, result: MarginResult) -> list[Section]:
+def _margin_sections(result: MarginResult, dt: float | None) -> list[Section]:
+    """An unstable loop has only its crossovers and stable gains to show."""
+    if not (result.classical and result.classical.modulus_margin):
+        return gains_section(result)
+    unseen = result.unseen if result.band else None
+    found = result.crossovers
+    adds = result.band or len(result.stable_gains or ()) > 1 or (found and len(found.gain) > 1)
+    return [
+        classical_section(result.classical, dt, unseen),
+        *(gains_section(result) if adds else ()),
+    ]
+
+
+def describe(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Section]:
+    if isinstance(problem, MeasuredLoop):
+        margins = _margin_sections(result, problem.controller.dt)
+        return [loop_section(problem), *margins, assumptions_section()]
     settings = None if isinstance(problem, FeedbackLoop) else problem.robustify
     problem = analysed(problem, result)
     sections = [_box(result.box, problem.region, result)] if result.box else []
@@ -131,12 +163,13 @@ def describe(problem: Problem, result: MarginResult) -> list[Section]:
     if result.blocks:
         sizes = [(name, str(size)) for name, size in result.blocks.items()]
         sections.append(Section("Size of each block of the LFT", figures=sizes))
-    if result.classical:
-        sections.append(classical_section(result.classical, problem.region.dt))
+    sections += _margin_sections(result, problem.region.dt)
     return [*sections, Section("Guarantee", notes=_guarantee(problem, result))]
 
 
-def tables(problem: Problem, result: MarginResult) -> list[Table]:
+def tables(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Table]:
+    if isinstance(problem, MeasuredLoop):
+        return measured_tables(problem, result)
     found = [
         Table("poles", {"re": result.poles.real, "im": result.poles.imag}),
         _parameters(analysed(problem, result), result),

@@ -8,13 +8,17 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from robustctl.algebra.arrays import EPS
-from robustctl.algebra.expression import ZERO, Power, exact, names
+from robustctl.algebra.expression import ZERO, Number, Power, exact, names
 from robustctl.algebra.polynomial import substituted
 from robustctl.errors import ProblemError, under
+from robustctl.lti.frequencies import FrequencySamples, highest_frequency
+from robustctl.lti.nyquist import MeasuredPlant, unsettled_start
 from robustctl.methods.margin.covariance import covariance_of, with_deviations
+from robustctl.methods.margin.measured import MeasuredLoop
 from robustctl.reader.matrices import Matrix
-from robustctl.reader.models import ControllerSpec, ModelSpec
+from robustctl.reader.models import ControllerSpec
 from robustctl.reader.problem import ProblemSpec
+from robustctl.reader.samples import ModelOrTableSpec
 from robustctl.reader.schema import (
     Count,
     Gain,
@@ -29,6 +33,7 @@ from robustctl.reader.schema import (
     refuse_unit_in_z,
 )
 from robustctl.reader.scope import Scope
+from robustctl.reader.structure import single_loop
 from robustctl.reader.transfers import Items, TransferWriter
 from robustctl.reader.weights import UncertaintySpec, weight_of
 from robustctl.uncertain.blocks import FullBlock
@@ -48,6 +53,7 @@ from robustctl.uncertain.polynomial.hold import GUARD
 from robustctl.uncertain.polynomial.loop import polynomial_families
 from robustctl.uncertain.polynomial.region import Cone, Disc, HalfPlane, Piece, Region
 from robustctl.uncertain.polynomial.route import as_polynomial, obstacle, routed
+from robustctl.uncertain.single_loop import count_poles
 from robustctl.uncertain.weighting import weighted_loop
 
 _FASTEST_DECAY_PER_SAMPLE = 50
@@ -61,6 +67,15 @@ _NEEDS_POLYNOMIAL = {
     "robustify": "a redesign works on the characteristic polynomial in the parameters, and this "
     "loop has {}; leave `robustify` out to analyse it as written, or design for the same plant "
     "with `loopshape` or `musyn`",
+}
+_NO_PARAMETERS = "it has no parameters, and so no stability radius"
+_NOT_FOR_TABLES = {
+    "polynomial": "give a polynomial, or a plant and a controller",
+    "dt": "give the table its own dt",
+    "uncertainty": "its uncertainty is a `radius` column, an absolute error at each frequency",
+    "region": "samples show no poles",
+    "robustify": "`loopshape` designs a controller for one",
+    **dict.fromkeys(("perturb", "norm", "covariance", "tolerance"), _NO_PARAMETERS),
 }
 _NORM_NAMES = {"1.0": "1", "2.0": "2", ".inf": "inf", "infinity": "inf"}
 
@@ -187,7 +202,7 @@ def _norm_name(value: Any) -> str:
 class Schema(ProblemSpec):
     takes_improper_models = True
 
-    plant: ModelSpec | None = None
+    plant: ModelOrTableSpec | None = None
     controller: ControllerSpec | None = None
     uncertainty: list[UncertaintySpec] | None = None
     polynomial: Items | None = None
@@ -199,7 +214,9 @@ class Schema(ProblemSpec):
     tolerance: Share = DEFAULT_TOLERANCE
     robustify: RobustifySpec | None = None
 
-    def build(self, scope: Scope) -> MarginProblem | FeedbackLoop:
+    def build(self, scope: Scope) -> MarginProblem | FeedbackLoop | MeasuredLoop:
+        if self.plant and (table := _undelayed(self.plant).table(("plant",))):
+            return self._from_table(self.plant, table, scope)
         if self.covariance is None:
             return self._problem(scope)
         if self.norm != "2":
@@ -330,6 +347,40 @@ class Schema(ProblemSpec):
         parameters = (*scope.among(names(expression)), *writer.intervals)
         return Model(TransferForm(((expression,),), variable), parameters, self.dt)
 
+    def _from_table(
+        self, spec: ModelOrTableSpec, table: FrequencySamples, scope: Scope
+    ) -> MeasuredLoop:
+        for key, reason in _NOT_FOR_TABLES.items():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ProblemError(f"this does not apply to a table: {reason}", key)
+        K = Model(TransferForm(((Number(Fraction(1)),),), "s"), (), spec.dt)
+        if self.controller:
+            K = single_loop(self.controller, scope, "controller", dt=spec.dt, may_delay=True)
+        with under("controller"):
+            _require_countable(K, spec.dt)
+        scope.notes.warnings.extend(
+            f"The parameter {name} does not appear in the loop." for name in _unused(scope, K)
+        )
+        # A last sample at the Nyquist frequency may have been rounded up.
+        top = highest_frequency(K.dt) * (1 + 4 * EPS)
+        with under("plant"):
+            plant = MeasuredPlant(table.up_to(top), spec.unstable_poles or 0, spec.integrators or 0)
+        if K.dt and not spec.dt:
+            scope.notes.warnings.append(
+                "The controller is discrete, so the table is taken to include the hold. If it "
+                f"does not, add `delay: {K.dt / 2:g}` to it; `dt: {K.dt:g}` says that it does."
+            )
+        positive = bool(self.controller and self.controller.feedback == "positive")
+        loop = MeasuredLoop(plant, float(spec.delay), K, positive, self.controller is None)
+        if loop.is_loop_gain and not unsettled_start(plant) and loop.is_inverted:
+            raise ProblemError(
+                "the table's phase starts 180 degrees from that of a loop gain L with its "
+                "`unstable_poles` and `integrators`; write `controller: -1` if it holds -L, as an "
+                "injection measurement does, or `controller: 1` if it is L itself",
+                "plant",
+            )
+        return loop
+
     def _from_loop(self, scope: Scope) -> FeedbackLoop:
         if self.plant is None:
             raise ProblemError("give a plant and a controller, or a polynomial", "plant")
@@ -347,6 +398,30 @@ class Schema(ProblemSpec):
             uncertainty.append((each.type, weight, each.structure == "diagonal"))
         settings = self._settings(G.dt, G.zoh or K.zoh)
         return FeedbackLoop(G, K, positive, tuple(uncertainty), *settings, _unused(scope, G, K))
+
+
+def _undelayed(plant: ModelOrTableSpec) -> ModelOrTableSpec:
+    """A table's known dead time is kept apart from its samples, and one in parameters refused."""
+    return plant if isinstance(plant.delay, str) else plant.model_copy(update={"delay": 0.0})
+
+
+def _require_countable(K: Model, dt: float | None) -> None:
+    if dt and not (K.dt and math.isclose(dt, K.dt)):
+        raise ProblemError(
+            f"the table is sampled every {dt:g} s, so the controller must be too; "
+            f"write it in z with `dt: {dt:g}`"
+        )
+    if names := ", ".join(p.name for p in K.parameters if p.range):
+        raise ProblemError(
+            f"with a table nothing is proven over the range of {names}; `sweep` it as a constant"
+        )
+    if K.form_has_dead_time:
+        raise ProblemError("with a table, a dead time must be a factor of the whole controller")
+    if count_poles(K).undamped:
+        raise ProblemError(
+            "encirclements cannot be counted from samples across an undamped pole; give it the "
+            "damping that it will have"
+        )
 
 
 def _require_one_clock(G: Model, K: Model) -> None:

@@ -14,6 +14,9 @@ from robustctl.lti.interconnect import high_frequency_warning
 from robustctl.methods.margin.check import redesign_verdict, unmet
 from robustctl.methods.margin.curves import Problem, in_coefficients, percent
 from robustctl.methods.margin.disk import with_disk
+from robustctl.methods.margin.gains import remedy, with_gains
+from robustctl.methods.margin.measured import MeasuredLoop
+from robustctl.methods.margin.solve_table import solve_table
 from robustctl.outcome import Bracket, Effort, Outcome, Status
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.controller import (
@@ -32,7 +35,9 @@ _POLE_AT_THE_EDGE = (
 )
 
 
-def solve(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
+def solve(problem: Problem | MeasuredLoop, effort: Effort) -> Outcome[MarginResult]:
+    if isinstance(problem, MeasuredLoop):
+        return solve_table(problem)
     if isinstance(problem, FeedbackLoop) or (settings := problem.robustify) is None:
         return _analysed(problem, effort)
     # Only a redesign should wait for SciPy.
@@ -68,6 +73,7 @@ def _analysed(problem: Problem, effort: Effort) -> Outcome[MarginResult]:
     if problem.covariance:
         result = with_tilted_radius(problem, result, effort)
     result = replace(result, box_shares=box_shares(problem, result))
+    result = with_gains(problem, result, effort)
     status = margin_status(result)
     message = _message(problem, result, status)
     if divisor := result.vanishing_denominator:
@@ -106,7 +112,7 @@ def _warnings(problem: Problem, result: MarginResult) -> tuple[str, ...]:
             "The controller is improper, so it cannot be built as written. "
             "Give it the filter that it will have, as that changes the margins."
         )
-    if result.classical and (least := result.classical.gain_margin_down):
+    if (m := result.classical) and m.modulus_margin and (least := m.gain_margin_down):
         found.append(
             f"The loop is conditionally stable: it is unstable if its gain falls to {least:.6g} "
             "times the nominal one, as it can when an actuator saturates."
@@ -149,7 +155,7 @@ def _message(problem: Problem, result: MarginResult, status: Status) -> str:
         has_ranges = problem.box and problem.box.scales
         ranges = "ranges and uncertainties" if has_ranges else "uncertainties"
     if not result.nominal_stable:
-        return f"The nominal loop is unstable: {_cause(problem, result)}. It has no margin."
+        return f"The nominal loop is unstable: {_cause(problem, result)}. {remedy(result)}"
     if box is None and status is Status.OK:
         lead = "The nominal loop is stable."
     elif box is None:
