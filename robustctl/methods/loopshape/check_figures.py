@@ -34,6 +34,7 @@ OLD_FIGURE_SHARE = 2e-3
 # In z, their default grid came from roots of rounded polynomials, which a last digit can move.
 MOVED_GRID = 0.15
 SEARCHED = 1e-4  # by how much a point of the ranges may exceed the worst that a search found
+SWEPT_ABOVE = 0.02  # by how much |L| beyond a table may peak between the solver's frequencies
 QUADRATURE = 1e-3
 EXACT_MATCH = 1e-10  # |L - L_d| / |L_d| at which an error is mostly rounding
 COMPARED = 2000  # frequencies
@@ -192,6 +193,8 @@ class StatedFigures:
                     if severity(name, found[name]) > severity(name, level) * (1 + share):
                         yield f"{name} is {found[name]:.7g} within the uncertainty radius"
                 found = swept_margins(*loop.curve, with_radius=False)
+            if self.result.stable and self.result.witnesses is not None:
+                found["gain"] = min(found["gain"], loop.unseen_margin() * (1 + SWEPT_ABOVE))
             found |= {name: loop.peak(name) for name in FUNCTIONS}
             if self.problem.performance:
                 found["performance"] = loop.weighted(self.problem.performance)
@@ -246,6 +249,8 @@ class StatedFigures:
             if name == "performance":
                 return close(value, self._sum(self.problem.performance, found, omega), FIGURE_SHARE)
             return close(value, found[name].item(), FIGURE_SHARE)
+        if name == "gain" and close(value, loop.unseen_margin(omega), REACHED):
+            return True
         if loop.is_swept:
             G, radius, K = self._enclosed(loop.plant, omega)
             L, radius = G * K, radius * np.abs(K)

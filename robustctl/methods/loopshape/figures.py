@@ -131,6 +131,13 @@ def _margins_at_samples(data: Sampled, K: StateSpace) -> dict[str, Peak]:
     return polygon_margins(omega, k * G, radius * np.abs(k))
 
 
+def _unseen_margin(data: Sampled, x: RealArray) -> Peak:
+    """The gain at which |L| reaches 1 beyond a table, where its phase may be any."""
+    if not (sizes := np.abs(data.unseen @ x)).any():
+        return Peak(np.inf, 0.0)
+    return Peak(1 / float(sizes.max()), float(data.omega_above[sizes.argmax()]))
+
+
 def _search_grid(problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> RealArray:
     case = data.case
     grids = [data.omega[:: max(1, len(data.omega) // OWN_SAMPLES)], case.resonances]
@@ -249,6 +256,8 @@ def with_figures(
     loops = [ModelLoop.of(problem, d, K) if stable and d.case.model else None for d in data]
     figures = [_figures(problem, *pair, K) for pair in zip(data, loops, strict=True)]
     if stable:
+        for each, found in zip(data, figures, strict=True):
+            found["gain"] = min(found["gain"], _unseen_margin(each, x), key=lambda p: p.value)
         # Exact arithmetic is slow, and so is spent only on the plants that set a margin.
         for k in {_worst_plant(figures, name) for name in ("gain", "gain_down", "phase")}:
             figures[k] |= exact_margins(data[k].case, controller)

@@ -1,7 +1,7 @@
 """The loops and constraints of a problem as written, evaluated without the solver's code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from robustctl.certify.single_loop import (
     disc_gains,
     gain_is_within,
     resonance_sweep,
+    size_above,
 )
 from robustctl.certify.written import Written
 from robustctl.lti.nyquist import MeasuredPlant
@@ -37,6 +38,7 @@ SWEEP_REACH = 1e4  # of the sweep beyond every pole and zero
 BEYOND_SAMPLES = 1e6  # the most by which it goes beyond the samples
 DELAY_LAGS = 0.1 * np.arange(1, 4000)  # radians of a dead time's lag
 BELOW_FIRST = np.geomspace(1e-9, 1, 900, endpoint=False)  # shares of a table's first frequency
+ABOVE_TABLE = 100  # how far the sweep goes beyond a table and the controller's poles
 BELOW_SAMPLES = 1e-6
 FIGURE_SHARE = 1e-6  # relative, between a stated figure and the referee's
 TIGHTENED = 1e-3  # rows hold a bound by a little more than it asks
@@ -227,6 +229,18 @@ class RefereeLoop:
             omega = np.append(BELOW_FIRST * omega[0], omega)
         L, radius = self._discs(omega)
         return omega, lambda w: (np.interp(w, omega, L), np.interp(w, omega, radius))
+
+    def unseen_margin(self, at: float | None = None) -> float:
+        """1 / |L| above a table: at one frequency, or else its least. Infinite for a model."""
+        table, K = self.plant.case.table, self.K
+        if table is None or (last := table.samples.omega[-1]) >= (np.pi / K.dt if K.dt else np.inf):
+            return np.inf
+        top = np.pi / K.dt if K.dt else ABOVE_TABLE * np.abs(K.poles).max(initial=last)
+        omega = np.geomspace(last, top, SWEEP_PER_DECADE) if at is None else np.array([at])
+        G, radius = self.plant.at(np.array([last]))
+        sizes = size_above(replace(table.samples, radius=None), omega) * np.abs(K(omega))
+        size = sizes[omega >= last].max(initial=0.0) * (1 + radius[0] / (abs(G[0]) or 1.0))
+        return float(1 / size) if size else np.inf
 
     def meets_nyquist(self) -> bool:
         """Nyquist's criterion on a table, for a loop that ends within the unit circle."""

@@ -46,7 +46,7 @@ from robustctl.methods.loopshape.sampling import (
     sample,
     weight,
 )
-from robustctl.outcome import Effort, Outcome, Status
+from robustctl.outcome import Effort, Outcome, Status, close
 from robustctl.uncertain.single_loop import count_poles
 
 FINEST_STEP = 1e-4  # times the present one
@@ -329,11 +329,11 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
 def _unseen_gain(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
     assert result.parameters is not None and result.margins is not None
     unseen = max(abs(each.unseen @ result.parameters).max(initial=0) for each in sample(problem))
-    if unseen * min(result.margins.gain or 0, AMPLE_GAIN) <= 1:
+    if unseen * AMPLE_GAIN <= 1 or not close(unseen * (result.margins.gain or 0), 1):
         return []
     return [
         f"Beyond the table |L| may still be {unseen:.4g}, at an unknown phase, so the gain margin "
-        f"may be as low as {1 / unseen:.4g}."
+        f"may be as low as {1 / unseen:.4g}, which is the figure stated."
     ]
 
 

@@ -103,6 +103,9 @@ def test_a_table_that_ends_before_the_phase_crossover():
     plant = table(lambda s: (s + 1) ** -3.0, np.geomspace(0.01, 1.6, 200))
     problem = unit_loop(plant, "4/(s+1)^3", limits={"S": 10})
     assert any("may be as low as 1.679" in text for text in solve("loopshape", problem)["warnings"])
+    document = solve("loopshape", problem | {"require": {"margins.gain": ">= 3"}})
+    assert document["status"] == "failed"
+    assert document["result"]["margins"]["gain"] == pytest.approx(abs(1 + 1.6j) ** 3 / 4)
     gain = solved("loopshape", problem | {"margins": {"gain": 3}})["parameters"][0]
     assert 3 <= 8 / gain < 3.6
 
