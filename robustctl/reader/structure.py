@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from numpy.typing import NDArray
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from robustctl.algebra.expression import Chain
 from robustctl.errors import ProblemError, under
+from robustctl.reader.matrices import Matrix, constant_matrix
 from robustctl.reader.models import ModelSpec
 from robustctl.reader.pid import PidSpec
 from robustctl.reader.schema import (
@@ -24,7 +26,7 @@ from robustctl.reader.scope import Scope
 from robustctl.reader.transfers import Items, TransferWriter
 from robustctl.uncertain.model import Model, TransferForm
 from robustctl.uncertain.single_loop import is_improper
-from robustctl.uncertain.tunable import Basis
+from robustctl.uncertain.tunable import Basis, MatrixBasis
 
 MAX_ORDER = {"fir": 100, "laguerre": 20, "orthonormal": 20}
 _OPTIONS = {"pi": (), "pd": ("filter",), "pid": ("filter",), "fir": ("order",)}
@@ -54,6 +56,34 @@ def single_loop(
     return model
 
 
+Pattern = Annotated[
+    Annotated[Literal["full", "diagonal"], Keyword, Tag("word")] | Annotated[Matrix, Tag("given")],
+    Discriminator(lambda value: "word" if isinstance(value, str) and value.isalpha() else "given"),
+]
+
+
+def free_entries(
+    written: Pattern | None, scope: Scope, controls: int, measurements: int
+) -> NDArray[np.bool_]:
+    """The entries of the controller that `structure.pattern` leaves free."""
+    shape = f"{controls} x {measurements}, with a row for each of the plant's inputs"
+    with under("structure", "pattern"):
+        if written is None or isinstance(written, str):
+            if written != "diagonal":
+                return np.ones((controls, measurements), bool)
+            if controls != measurements:
+                raise ProblemError(f"the controller is {shape}; give a matrix of 0 and 1")
+            return np.eye(controls, dtype=bool)
+        pattern = constant_matrix(written, scope)
+        if pattern.shape != (controls, measurements):
+            raise ProblemError(
+                "this is {} x {}, but the controller is {}".format(*pattern.shape, shape)
+            )
+        if not (np.isin(pattern, (0, 1)).all() and pattern.any()):
+            raise ProblemError("write 1 for a free entry and 0 for the others, with at least one 1")
+    return pattern.astype(bool)
+
+
 class StructureSpec(Spec):
     type: (
         Annotated[Literal["pi", "pd", "pid", "laguerre", "orthonormal", "fir"], Keyword] | None
@@ -66,6 +96,7 @@ class StructureSpec(Spec):
     fixed: ModelSpec | None = None
     dt: Time | None = None
     bounds: list[tuple[Real | None, Real | None]] | None = None
+    pattern: Pattern | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -74,6 +105,18 @@ class StructureSpec(Spec):
 
     def build(self, scope: Scope, dt: float | None, fastest: float) -> Basis:
         """`fastest` is the frequency, in rad/s, that sets the derivative's filter by default."""
+        free_entries(self.pattern, scope, 1, 1)
+        return self._basis(scope, dt, fastest)
+
+    def build_matrix(
+        self, scope: Scope, dt: float | None, fastest: float, controls: int, measurements: int
+    ) -> MatrixBasis:
+        """`bounds` has a pair for each function, which holds all its gains, or for each gain."""
+        pattern = free_entries(self.pattern, scope, controls, measurements)
+        basis = self.model_copy(update={"bounds": None})._basis(scope, dt, fastest)
+        return MatrixBasis(basis, pattern, *self._ends(len(basis), int(pattern.sum())))
+
+    def _basis(self, scope: Scope, dt: float | None, fastest: float) -> Basis:
         with under("structure"):
             self._require_options()
         terms = (
@@ -130,12 +173,15 @@ class StructureSpec(Spec):
         poles = [writer.root_value(item) for item in self.poles or ()]
         return _orthonormal([pole for pole in poles if pole.imag >= 0], dt, "poles")
 
-    def _ends(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _ends(self, count: int, entries: int = 1) -> tuple[np.ndarray, np.ndarray]:
         pairs = self.bounds or [(None, None)] * count
+        if len(pairs) == count:
+            pairs = [pair for pair in pairs for _ in range(entries)]
         lower = np.array([-np.inf if low is None else low for low, _ in pairs])
         upper = np.array([np.inf if high is None else high for _, high in pairs])
-        if len(pairs) != count or (lower >= upper).any():
+        if len(pairs) != count * entries or (lower >= upper).any():
             cause = f"expected a pair [low, high], low < high or null, for each of {count} terms"
+            cause += f", or for each of their {count * entries} free gains" * (entries > 1)
             raise ProblemError(cause, "structure", "bounds")
         return lower, upper
 

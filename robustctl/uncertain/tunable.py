@@ -1,7 +1,8 @@
 """The controller structures that a problem file states. Each is linear in its parameters.
 
-A `Basis` is a single loop's, summed exactly from any functions. A `FilteredGain` has any size, and
-keeps its filters' states, so that its design is a static output feedback.
+A `Basis` is a single loop's, summed exactly from any functions, and a `MatrixBasis` has a matrix of
+gains for each of them. A `FilteredGain` has any size, and keeps its filters' states, so that its
+design is a static output feedback.
 """
 
 from collections.abc import Sequence
@@ -11,10 +12,13 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
+import scipy
+from numpy.typing import NDArray
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
+from robustctl.algebra.integer_polynomials import to_fmpq_poly, to_fraction
 from robustctl.errors import ProblemError
-from robustctl.lti.interconnect import Controller
+from robustctl.lti.interconnect import Controller, block_diagonal
 from robustctl.lti.nyquist import PoleCount, continuous_poles, count_roots
 from robustctl.lti.realisation import Coefficients, over_common_denominator, realise
 from robustctl.lti.statespace import StateSpace
@@ -79,6 +83,81 @@ class Basis:
         rows, den = self._ratio
         num = list(np.array([*map(Fraction, parameters)], dtype=object) @ rows)
         return Controller(realise([[(num, den)]], self.dt), "negative")
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixBasis:
+    """K = sum of R_i times the functions of `basis`, each R_i being zero outside `pattern`.
+
+    `pattern` has a row for each control and a column for each measurement. The parameters are the
+    free entries of R_1 row by row, then those of R_2, and so on; they lie in [lower, upper].
+    """
+
+    basis: Basis
+    pattern: NDArray[np.bool_]
+    lower: RealArray
+    upper: RealArray
+
+    def __len__(self) -> int:
+        return len(self.basis) * int(self.pattern.sum())
+
+    @property
+    def names(self) -> list[str]:
+        """Such as ki[2,1], from the first measurement to the second control."""
+        terms = self.basis.terms or [f"R{k + 1}" for k in range(len(self.basis))]
+        return [f"{term}[{i},{j}]" for term in terms for i, j in np.argwhere(self.pattern) + 1]
+
+    def gains(self, parameters: RealArray) -> RealArray:
+        """The R_i, shaped (functions, controls, measurements)."""
+        gains = np.zeros((len(self.basis), *self.pattern.shape))
+        gains[:, self.pattern] = np.reshape(parameters, (len(gains), -1))
+        return gains
+
+    def response(self, omega: RealArray) -> ComplexArray:
+        """Shaped (frequencies, controls, measurements, parameters): K is this @ the parameters."""
+        units = np.array([*map(self.gains, np.eye(len(self)))])
+        return np.einsum("wk,nkij->wijn", self.basis.response(omega), units, optimize=True)
+
+    @cached_property
+    def filtered(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The fewest controls and measurements whose rows and columns hold every free entry.
+
+        Each gets one copy of the functions' states. With more, an integrator would be hidden, and
+        no loop stable. Their number is the largest rank that the pattern allows (Koenig, 1931).
+        """
+        used = self.pattern.any(axis=1)
+        if np.linalg.matrix_rank(self.pattern) == used.sum():
+            return np.flatnonzero(used), np.zeros(0, np.intp)
+        graph = scipy.sparse.csr_matrix(self.pattern)
+        partners = scipy.sparse.csgraph.maximum_bipartite_matching(graph, perm_type="column")
+        reached = partners < 0
+        for _ in range(len(partners) + 1):
+            columns = np.flatnonzero(self.pattern[reached].any(axis=0))
+            reached |= np.isin(partners, columns)
+        return np.flatnonzero(~reached), columns
+
+    @cached_property
+    def _filters(self) -> StateSpace:
+        """From one signal to each function of it."""
+        ratios = []
+        for function in self.basis.functions:
+            num, den = (to_fmpq_poly(side[::-1]) for side in function.transfer().ratio)
+            sides = [(side // den.gcd(num)).coeffs()[::-1] for side in (num, den)]
+            ratios.append([([*map(to_fraction, sides[0])], [*map(to_fraction, sides[1])])])
+        return realise(ratios, self.basis.dt)
+
+    def controller(self, parameters: RealArray) -> Controller:
+        """Its A does not depend on the parameters, and its B, C and D are affine in them."""
+        F, gains, (rows, columns) = self._filters, self.gains(parameters), self.filtered
+        controls, measurements = map(np.eye, self.pattern.shape)
+        rest = gains.copy()
+        rest[:, rows] = 0
+        dual = StateSpace(F.A.T, F.C.T, F.B.T, F.D.T, F.dt)
+        copies = block_diagonal(*[dual] * len(rows), *[F] * len(columns))
+        into = np.vstack([*(gains[:, i] for i in rows), measurements[columns]])
+        out = np.hstack([controls[:, rows], *(rest[:, :, j].T for j in columns)])
+        K = StateSpace(copies.A, copies.B @ into, out @ copies.C, out @ copies.D @ into, F.dt)
+        return Controller(K, "negative")
 
 
 class GainStructure(StrEnum):
