@@ -66,7 +66,8 @@ def loop_view(
         curves[name]["limit"] = gain * np.ones(len(omega))
     marks = {name: samples[member.key] for name, member in worst.items()}
     nominal = sample(members.nominal)
-    return LoopView(omega, nominal, family, marks, curves, bounds, loop.plant.dt, hertz)
+    timing = loop.plant.dt, hertz, bool(members.closed(members.nominal).delays)
+    return LoopView(omega, nominal, family, marks, curves, bounds, *timing)
 
 
 def _grid(closed: WrittenClosedLoop, marked: list[float]) -> RealArray:

@@ -87,7 +87,8 @@ class WorstCaseReport:
         worst: dict[str, Member] = {x: plant for x, plant in self.plants.items() if x in gains}
         if not self.is_robust and "box" in self.plants:
             worst = {"box": self.plants["box"]}
-        if self.step and self.is_robust:
+        if self.step and self.is_robust and self.is_uncertain:
+            worst |= {" ".join(key): x.member for key, x in self.step.figures().items()}
             worst["reference"] = self.step.reference.overshoot.member
             worst["load"] = self.step.load.peak.member
         marked = [figure.frequency for figure in gains.values() if figure.frequency]

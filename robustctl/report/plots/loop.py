@@ -72,6 +72,7 @@ class LoopView:
     bounds: Mapping[str, float] = field(default_factory=dict)
     dt: float | None = None
     hertz: bool = False
+    has_dead_time: bool = False
 
     @cached_property
     def samples(self) -> list[LoopSample]:
@@ -308,7 +309,15 @@ def _poles(view: LoopView, figure: "Figure") -> None:
                 scale("symlog", linthresh=10 ** np.ceil(np.log10(slowest)))
         axes.axvline(0, color="black", linewidth=1)
         axes.set(xlabel="real part (1/s)", ylabel="imaginary part (rad/s)")
-    _finish(figure, "Closed-loop poles")
+    _finish(figure, "Closed-loop poles" + " (the slowest of infinitely many)" * view.has_dead_time)
+
+
+def _make_room(axes: "Axes", times: RealArray, signals: list[RealArray]) -> None:
+    """A derivative's kick would flatten the rest, so beyond that the scale is logarithmic."""
+    later = np.abs(np.array(signals)[:, times > times[-1] / 100]).max()
+    if np.abs(signals).max() > 10 * later > 0:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(later)), linscale=2)
+        axes.autoscale(axis="y")
 
 
 def _steps(view: LoopView, kind: str, figure: "Figure") -> None:
@@ -325,6 +334,8 @@ def _steps(view: LoopView, kind: str, figure: "Figure") -> None:
             axes.axhline(kind == "reference" and i == j, color=MUTED, linewidth=1)
         elif np.isnan(signals[view.nominal]).all():
             axes.text(0.5, 0.5, "an impulse: K is improper", ha="center", transform=axes.transAxes)
+        else:
+            _make_room(axes, times, [*signals.values()])
         if not j:
             axes.set_ylabel(("output" if i < p else "control") + f" {_signal(i, p)}" * (p * m > 1))
         if not row and count > 1:
