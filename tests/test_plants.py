@@ -11,6 +11,7 @@ LOOP = {"weights": {"S": 0.5, "KS": 0.1}}
 KEYS = {
     "margin": {"controller": 0.5},
     "mu": LOOP | {"controller": 0.5},
+    "worst-case": {"controller": 0.5},
     "reduce": LOOP | {"controller": 0.5, "strategy": "search"},
     "musyn": LOOP | {"mu_max": 1},
     "loopshape": {"structure": "pi", "objective": "integral-gain", "limits": {"S": 1.4, "KS": 2}},

@@ -1,4 +1,5 @@
-# This one is meant to fail. Each loop alone has a disk margin of 2, yet errors of 15% in both
+# Expected status: failed
+# Each loop alone has a disk margin of 2, yet errors of 15% in both
 # actuators destabilise the spinning satellite. --out writes such a plant to worst_box.json.
 method: worst-case
 title: A spinning satellite with an error in each actuator

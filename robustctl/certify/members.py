@@ -106,11 +106,14 @@ def _model_fault(closed: WrittenClosedLoop, plant: WorstPlant) -> str | None:
     d, model = len(G.delays), Written(G.system)
     is_inside = 0 < plant.frequency < np.inf
     points = [complex(0.1, 1) * (plant.frequency if is_inside else rate), complex(0.07, 0.3) * rate]
-    for s, due in zip(points, written_plant(closed.loop, plant, points), strict=True):
+    # A gain error of -100% cancels the plant, so the nominal one has a say in the scale.
+    both = (written_plant(closed.loop, each, points) for each in (plant, members.nominal))
+    for s, due, nominal in zip(points, *both, strict=True):
         P = value_at(model, s)
         P[:, :d] *= np.exp(-s * np.array(G.delays))
         found = P[d:, d:] + P[d:, :d] @ np.linalg.solve(np.eye(d) - P[:d, :d], P[:d, d:])
-        if found.shape != due.shape or not np.abs(found - due).max() <= SAME * np.abs(due).max():
+        scale = np.abs([due, nominal]).max()
+        if found.shape != due.shape or not np.abs(found - due).max() <= SAME * scale:
             return "its model is not the written plant with these blocks"
     return None
 

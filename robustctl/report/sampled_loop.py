@@ -75,13 +75,15 @@ def _grid(closed: WrittenClosedLoop, marked: list[float]) -> RealArray:
     members = members_of(closed)
     system, top = members.closed(members.nominal), highest_frequency(closed.loop.plant.dt)
     inside = [omega for omega in marked if 0 < omega < top]
-    low, high = min(members.rates[0], top) / 30, min(10 * members.rates[-1], top)
+    low, high = min(members.rates[0], top) / 30, min(10.3 * members.rates[-1], top)
     low, high = min([low, *(x / 3 for x in inside)]), min(max([high, *inside]), top)
     s = np.r_[modes(with_pade(system, 2)), modes(members.loop_of(members.nominal)[0].system)]
     light = s[(np.abs(s.real) < 0.1 * s.imag) & (np.abs(s.real) > 1e-9 * s.imag)]
-    # An unround end keeps the grid off undamped poles at round frequencies.
+    # Unround ends keep the grid off the undamped poles that the open loop may have.
     omega = np.unique(np.r_[log_grid(0.997 * low, high, PER_DECADE), resonance_grid(light), inside])
-    return omega[omega <= high]
+    omega = omega[omega <= high]
+    G, K = members.responses(members.nominal, omega)
+    return omega[np.isfinite(G @ K).all(axis=(1, 2))]
 
 
 def _weighted_gain(

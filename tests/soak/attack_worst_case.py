@@ -118,7 +118,7 @@ class Process:
 
 
 def process(rng):
-    n, kind = 1 + (rng.random() < 0.2), rng.choice(["plain", "plain", "delayed", "held"])
+    n, kind = 1 + (rng.random() < 0.2), rng.choice(["delayed", "held", "plain", "plain"])
     mixing = (np.eye(n) + 0.3 * rng.uniform(-1, 1, (n, n))) * 10 ** rng.uniform(-4, 4)
     nominal = {"k": 1.0, "a": rng.uniform(1, 4), "L": rng.uniform(0.1, 1) * (kind == "delayed")}
     nominal = {name: float(value) for name, value in nominal.items()}

@@ -6,6 +6,7 @@ import math
 import control
 import numpy as np
 import pytest
+import yaml
 
 from tests.running import ROOT, csv_rows, invoke, report, solve, solved
 from tests.tampering import edited, holds
@@ -124,7 +125,8 @@ def test_a_worst_plant_goes_back_into_other_methods(keys, tmp_path):
 
 def test_the_plant_that_fails_a_loop_has_a_pole_on_the_axis(tmp_path):
     problem = ROOT / "problems/worst-case/satellite.yaml"
-    assert invoke("worst-case", problem, "--out", tmp_path).exit_code == 1
+    document = written(yaml.safe_load(problem.read_text()), tmp_path)
+    assert document["status"] == "failed", document["message"]
     G = control.ss(*json.loads((tmp_path / "worst_box.json").read_text()).values())
     assert control.feedback(G, np.eye(2)).poles().real.max() == pytest.approx(0, abs=1e-4)
 
@@ -137,6 +139,7 @@ def test_a_connection_with_dead_time_is_read_from_a_file(tmp_path):
     assert found["classical"]["gain_margin_up"] == pytest.approx(4.25121, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tables_hold_the_envelopes(tmp_path):
     result = written(SERVO | {"weights": {"S": 0.5}}, tmp_path)["result"]
     gains, steps = (csv_rows(tmp_path / f"{name}.csv") for name in ("gains", "step_reference"))
