@@ -25,6 +25,7 @@ from robustctl.certify.single_loop import (
     size_above,
     swept_margins,
 )
+from robustctl.certify.worst_case.nominal import disk_checks
 from robustctl.certify.written import Written
 from robustctl.lti.classical import Classical
 from robustctl.lti.nyquist import LARGEST_BULGE, QUIET_TURN
@@ -35,7 +36,7 @@ _BELOW = np.geomspace(1e-9, 1, 700, endpoint=False)
 _PARTS, _MOST_POINTS = 12, 40_000
 _LAG_STEP = 0.07
 _SWEPT = 1e-3  # two sweeps differ by this much where a margin is set at a corner or a peak
-_OWN = ("nominal_stable", "classical", "stable_gains", "crossovers", "band", "unseen")
+_OWN = ("nominal_stable", "classical", "stable_gains", "crossovers", "band", "unseen", "disk")
 _CIRCLE = np.exp(2j * np.pi * np.arange(360) / 360)
 
 
@@ -150,6 +151,10 @@ class _Curve:
         is_due = status is Status.OK or not stable
         if bool(result.classical) != is_due or (result.unseen and status is not Status.OK):
             yield "the margins do not go with the verdict"
+        K = self.loop.controller
+        if result.disk and not (status is Status.OK and result.classical):
+            yield "only a stable loop has disk margins"
+        yield from (each.detail for each in disk_checks(K, K, False, result.disk, result.classical))
 
     def gain_faults(self, result: MarginResult, status: Status) -> Iterator[str]:
         stable, found, m = result.stable_gains, result.crossovers, result.classical

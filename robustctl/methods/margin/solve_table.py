@@ -9,6 +9,7 @@ import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.certify.margin.result import MarginResult
+from robustctl.certify.worst_case.nominal import classical_disk
 from robustctl.lti.classical import Classical
 from robustctl.lti.frequencies import Peak, refined_peak
 from robustctl.lti.margins import curve_margins
@@ -70,7 +71,7 @@ def solve_table(loop: MeasuredLoop) -> Outcome[MarginResult]:
         )
         return Outcome(Status.FAILED, message, result, tuple(_sign(loop)))
     m, unseen = _margins(loop, angles)
-    result = replace(result, classical=m, unseen=unseen)
+    result = replace(result, classical=m, unseen=unseen, disk=classical_disk(loop.controller, m))
     phase = "no gain crossover"
     if m.phase_margin_frequency is not None:
         at = both_units(m.phase_margin_frequency)
