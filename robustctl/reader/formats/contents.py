@@ -151,7 +151,8 @@ def matrix_in(
         if stored is None:
             # A row too many shows in the shape of a square matrix, and of a column of B.
             name, noticed = "the matrix", list[str]()
-            value, remark = read_matrix(text, noticed)
+            order = beside.parameters if role == "covariance" else ()
+            value, remark = read_matrix(text, noticed, order)
             if role not in _SQUARE and (value.shape[1] > 1 or role in ("zeros", "poles")):
                 doubts += noticed
         else:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,8 +40,11 @@ def parse_rows(lines: list[_Line], width: int) -> RealArray:
     return matrix
 
 
-def read_matrix(text: str, doubts: list[str]) -> tuple[RealArray, str]:
-    """The matrix, and a remark on anything else that the file held."""
+def read_matrix(text: str, doubts: list[str], order: Sequence[str] = ()) -> tuple[RealArray, str]:
+    """The matrix, and a remark on anything else that the file held.
+
+    Rows and columns that are labelled with the names in `order` are put in that order.
+    """
     lines = [line.strip(" ") for line in text.translate(_ASCII).split("\n")]
     kept = [(n, s) for n, s in enumerate(lines, 1) if s.strip("\t,; ") and not _COMMENT.match(s)]
     if not kept:
@@ -56,7 +60,10 @@ def read_matrix(text: str, doubts: list[str]) -> tuple[RealArray, str]:
     rows = [(n, _cells(n, line, delimiter)) for n, line in kept]
     width = max(k + 1 for _, cells in rows for k, cell in enumerate(cells) if cell or not k)
     is_padded = any(len(cells) > width for _, cells in rows)  # Spreadsheets add empty columns.
-    rows, remark = _without_labels([(n, cells[:width]) for n, cells in rows])
+    whole = [(n, cells[:width]) for n, cells in rows]
+    rows, remark = _without_labels(whole)
+    labels = whole[0][1][-len(rows[0][1]) :] if remark else []
+    side = [cells[0] for _, cells in whole[1:]] if "column" in remark else labels
     remark = "; ".join(filter(None, [remark, "empty columns at the end are left out" * is_padded]))
     head, below = rows[0][1], [cell for _, cells in rows[1:] for cell in cells]
     # pandas numbers the columns, and writes every float with a point or an exponent.
@@ -66,7 +73,27 @@ def read_matrix(text: str, doubts: list[str]) -> tuple[RealArray, str]:
             f"has its line {rows[0][0]} read as a row, but that may only number the columns; "
             "if so, remove it, and if not, write its 0 as 0.0"
         )
-    return parse_rows(_with_points(rows, delimiter), len(rows[0][1])), remark
+    matrix = parse_rows(_with_points(rows, delimiter), len(rows[0][1]))
+    if labels and matrix.shape == (len(order), len(order)):
+        columns = _places(labels, order) or _places(side, order)
+        if columns:
+            matrix = matrix[np.ix_(_places(side, order) or columns, columns)]
+            remark += ", and set the order"
+    return matrix, remark
+
+
+def _places(labels: list[str], names: Sequence[str]) -> list[int]:
+    """Where each name is among the labels; empty if they are no guide to it."""
+    for fold in (str, str.casefold):
+        found, wanted = [*map(fold, labels)], [*map(fold, names)]
+        if sorted(found) == sorted(set(wanted)):
+            return [found.index(name) for name in wanted]
+    if any(label in wanted and label != name for label, name in zip(found, wanted, strict=True)):
+        raise ProblemError(
+            f"it is labelled {', '.join(labels)}, but the parameters are {', '.join(names)}; "
+            "give each label its parameter's name"
+        )
+    return []
 
 
 def _cells(number: int, line: str, delimiter: str) -> list[str]:

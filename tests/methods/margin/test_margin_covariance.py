@@ -163,3 +163,15 @@ def test_a_share_is_the_elasticity_of_the_box(plant):
     a = result["box_witness"]["parameters"]["a"]
     assert result["box_shares"]["k"] == pytest.approx(4 / (9 + a), abs=1e-3)
     assert sum(result["box_shares"].values()) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["b,a\n0.09,-0.03\n-0.03,0.04", ",B,A\nA,-0.03,0.04\nB,0.09,-0.03", "x,y\n.04,-.03\n-.03,.09"],
+)
+def test_the_labels_of_a_file_set_the_order(text, tmp_path):
+    (path := tmp_path / "covariance.csv").write_text(text)
+    keys = problem() | {"covariance": str(path)}
+    assert solve("margin", keys)["problem"]["covariance"] == S.tolist()
+    path.write_text("b,gain\n0.09,-0.03\n-0.03,0.04")
+    assert "labelled b, gain" in refusal("margin", keys)
