@@ -17,6 +17,7 @@ import scipy
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.margin.lft import FINEST_TOLERANCE, proof_for
+from robustctl.analysis.margin.lft_cover import LEVEL_SHARE
 from robustctl.analysis.margin.lft_witness import CrossingSearch
 from robustctl.analysis.mu.written_witness import BREAKDOWNS, FAR, GROWTHS, WitnessFit, worst_phase
 from robustctl.analysis.worst_case.search import SEARCH_ACCURACY, GainSearch, least_stable, parts
@@ -38,6 +39,7 @@ from robustctl.certify.worst_case.loop import QuestionLft, WorstCaseLoop
 from robustctl.certify.worst_case.written import (
     deltas_of,
     perturbed_response,
+    size_of,
     uncertain_blocks,
     values_of,
 )
@@ -59,6 +61,7 @@ NORM_TOLERANCE = 1e-5  # where the figure is an H-infinity norm, which needs no 
 ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
 AT_EDGE = 1e-4
+NEAR, LEAST_ROOM = 1.02, 0.05  # a bracket this close is tried again with this share of the room
 OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
 
@@ -213,6 +216,10 @@ class _Bracketing:
                 self._prove(lft, search, PROOF_SHARE * tolerance)
                 if not (self._straddles() and self.tolerance < tolerance):
                     break
+            is_near = self.lower * (1 + self.tolerance) < self.witness.upper < NEAR * self.lower
+            if is_near and self.proof and len(self.proof.cover.boxes) == 1:
+                # Where a fixed block uses up nearly all of the gain, room for rounding is dear.
+                self._prove(lft, search, PROOF_SHARE * self.tolerance, LEAST_ROOM)
 
     def _straddles(self) -> bool:
         return self.limit is not None and self.lower < self.limit < self.witness.upper
@@ -309,6 +316,10 @@ class _Bracketing:
             if found := plain.search():
                 self._offer(lft, found)
                 search.search_near(found.perturbation(lft.ball.structure), found.frequency, True)
+            if self.ceiling < self.witness.upper and uncertain_blocks(self.loop.written.loop):
+                # The model ends before the parameters destabilise it, but the other blocks go on.
+                ball = replace(lft.ball, errors=(*range(len(lft.both.parameters)), *lft.errors))
+                self._offer(lft, CrossingSearch(lft.system, ball, self.effort).search())
         if self.question == PERFORMANCE_MARGIN:
             self._start_at_worst_gain(lft, search)
         found = search.search()
@@ -345,14 +356,18 @@ class _Bracketing:
             return search.best.size / _unit(search)
         return ENDLESS if self.question.grows_uncertainty else NO_GAIN
 
-    def _prove(self, lft: QuestionLft, search: CrossingSearch, tolerance: float) -> None:
+    def _prove(
+        self, lft: QuestionLft, search: CrossingSearch, tolerance: float, room: float = 1.0
+    ) -> None:
         if self.effort.spent() and self.question != BOX:
             return
         unit, before = _unit(search), search.best
-        level = min(self._size(search), self.witness.upper / (1 + tolerance / 2))
+        level = min(self._size(search), self.witness.upper) / (1 + LEVEL_SHARE * tolerance)
+        if not before and self.witness.upper == math.inf:
+            level = self._size(search)
         if lft.view and self.loop.reach_matters(self.question):
             level = min(level, lft.view.reach)
-        cover = proof_for(search, level * unit, tolerance)
+        cover = proof_for(search, level * unit, room * tolerance)
         proof = Proof(_in_units(cover, 1 / unit), lft.view)
         if self.loop.proven(self.question, proof) > self.lower:
             self.proof = proof
@@ -394,9 +409,12 @@ class _Bracketing:
         critical: ComplexArray,
     ) -> Figure:
         """The least multiple of this perturbation that is seen to give a weighted gain of 1."""
+        most = (
+            self.loop.views.greatest_reach if self.loop.reach_matters(self.question) else math.inf
+        )
 
         def at(growth: float) -> Figure:
-            moved = {name: growth * delta for name, delta in deltas.items()}
+            moved = {x: min(max(growth * delta, -most), most) for x, delta in deltas.items()}
             return self._attained(omega, moved, tuple(growth * x for x in blocks), critical)
 
         low, high, found = 1 - self.tolerance * (not self.loop.is_exact), 0.0, None
@@ -409,9 +427,8 @@ class _Bracketing:
         while high - low > self.owner.tolerance / 20:
             trial = at(middle := (low + high) / 2)
             low, high, found = (low, middle, trial) if trial.upper <= 1 else (middle, high, found)
-        moved = deltas_of(self.closed.loop, found.parameters).values()
-        norms = [*map(abs, moved), *(np.linalg.norm(each, 2) for each in found.perturbation)]
-        return replace(found, upper=float(max(norms)))
+        moved = deltas_of(self.closed.loop, found.parameters)
+        return replace(found, upper=size_of(moved, found.perturbation))
 
     def _attained(
         self,
@@ -458,7 +475,7 @@ def _within_size_one(
     deltas: dict[str, float], blocks: tuple[ComplexArray, ...], critical: ComplexArray
 ) -> tuple[dict[str, float], tuple[ComplexArray, ...], ComplexArray]:
     deltas = {name: min(max(delta, -1.0), 1.0) for name, delta in deltas.items()}
-    return deltas, tuple(each / max(np.linalg.norm(each, 2), 1) for each in blocks), critical
+    return deltas, tuple(each / max(size_of({}, [each]), 1.0) for each in blocks), critical
 
 
 def _unit(search: CrossingSearch) -> float:
@@ -475,5 +492,5 @@ def _in_units(cover: LftCertificate, factor: float) -> LftCertificate:
 
 
 def _unknowns(structure: BlockStructure) -> int:
-    copies = {RealScalar: 2, ComplexScalar: 1}
+    copies: dict[type, int] = {RealScalar: 2, ComplexScalar: 1}
     return structure.inputs**2 + sum(copies.get(type(b), 0) * b.rows**2 for b in structure.blocks)

@@ -22,7 +22,12 @@ from robustctl.certify.worst_case.figures import (
     Question,
 )
 from robustctl.certify.worst_case.loop import QuestionLft, WorstCaseLoop
-from robustctl.certify.worst_case.written import deltas_of, perturbed_response, uncertain_blocks
+from robustctl.certify.worst_case.written import (
+    deltas_of,
+    perturbed_response,
+    size_of,
+    uncertain_blocks,
+)
 from robustctl.errors import ProblemError
 from robustctl.lti.frequencies import highest_frequency
 from robustctl.outcome import AGREEMENT, Check, Evidence, close
@@ -125,11 +130,12 @@ class _FigureCheck:
             return None
         closed = self.lft.both.closed if self.lft else self.loop.measured(self.question)
         for deltas in self._points():
+            fault: str | None
             if not self.loop.stability(deltas):
                 fault = "the written loop is unstable"
             elif closed.uncancelled(deltas):
                 fault = "the written loop does not cancel a weight's pole"
-            elif not (fault := self.lft and self._response_fault(self.lft, deltas)):
+            elif not (self.lft and (fault := self._response_fault(self.lft, deltas))):
                 continue
             values = closed.loop.values(deltas).items()
             return ", ".join([fault, *(f"{name} = {value:.6g}" for name, value in values)])
@@ -213,12 +219,8 @@ class _FigureCheck:
         is_shaped = [each.shape for each in size.perturbation] == shapes
         if not (is_shaped and is_structured(Delta, structure)):
             return "the witness does not have the structure of the blocks"
-        norms = [*map(abs, deltas.values()), *(np.linalg.norm(x, 2) for x in size.perturbation)]
-        sizes = (
-            float(max(norms, default=0.0)),
-            0.0 if critical is None else np.linalg.norm(critical, 2),
-        )
-        grown, held = map(float, sizes if grows else sizes[::-1])
+        sizes = size_of(deltas, size.perturbation), size_of({}, blocks[len(shapes) :])
+        grown, held = sizes if grows else sizes[::-1]
         if not (close(grown, size.upper, floor=ROUNDING * grows) and held <= 1 + ROUNDING):
             return f"the witness has the size {grown:.9g}, and {held:.9g} in its fixed blocks"
         if critical is None:

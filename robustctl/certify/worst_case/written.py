@@ -1,5 +1,7 @@
 """The referee's M for one question: the written loop, with the blocks that the question closes."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,6 +121,11 @@ def perturbed_response(
     w, z = Delta.shape
     inner = np.linalg.solve(np.eye(z) - M[:z, :w] @ Delta, M[:z, w:])
     return np.asarray(M[z:, w:] + M[z:, :w] @ Delta @ inner)
+
+
+def size_of(deltas: Deltas, blocks: Iterable[ComplexArray]) -> float:
+    norms = (float(np.linalg.norm(each, 2)) for each in blocks)
+    return max([0.0, *map(math.fabs, deltas.values()), *norms])
 
 
 def deltas_of(loop: WrittenLoop, values: dict[str, float]) -> dict[str, float]:

@@ -49,4 +49,4 @@ def _shape_fault(problem: WorstCaseProblem, result: WorstCaseResult) -> str | No
             is_bare and is_centre and all(close(box.parameters[x], centres[x]) for x in centres)
         ):
             return "an unstable loop has a box of zero, at the centres of the ranges"
-    return result.disk and result.disk.fault(written.controls, written.measurements)
+    return result.disk.fault(written.controls, written.measurements) if result.disk else None
