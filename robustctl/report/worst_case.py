@@ -92,7 +92,7 @@ class WorstCaseReport:
             worst["reference"] = self.step.reference.overshoot.member
             worst["load"] = self.step.load.peak.member
         marked = [figure.frequency for figure in gains.values() if figure.frequency]
-        limits = {q.kind: q.weight or most for q, most in self.limits.items()}
+        limits = {str(q.kind): q.weight or most for q, most in self.limits.items()}
         bounds = {name: figure.upper for name, figure in gains.items()}
         has_steps = self.step is not None
         return loop_view(self.closed, worst, limits, bounds, marked, self.hertz, has_steps)

@@ -42,5 +42,6 @@ def models(
 ) -> dict[str, dict[str, Any]]:
     if not result.nominal_stable:
         return {}
-    own = problem.covered(result.cover) if isinstance(problem, FamilyProblem) else problem
-    return _report(own, result).models()
+    if isinstance(problem, FamilyProblem) and result.cover:
+        problem = problem.covered(result.cover)
+    return _report(problem, result).models()

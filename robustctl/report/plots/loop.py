@@ -193,9 +193,8 @@ def _gain(axes: "Axes", view: LoopView, name: str) -> None:
     _band(axes, view, x, lambda each: _decibels(each.gains[name]), name)
     top = max(_decibels(each.gains[name]).max() for each in view.samples)
     bottom = max(axes.get_ylim()[0], top - _DB_SHOWN)
-    for (label, limit), dashes in zip(
-        view.limits.get(name, {}).items(), ("--", "-."), strict=False
-    ):
+    for label, limit in view.limits.get(name, {}).items():
+        dashes = "-." if label == "limit" else "--"
         axes.plot(x, _decibels(limit), color="black", linestyle=dashes, linewidth=1, label=label)
         top = max(top, min(_decibels(limit).min(), top + _DB_SHOWN))
     if 0 < view.bounds.get(name, 0) < np.inf:
@@ -271,6 +270,9 @@ def _nyquist(view: LoopView, figure: "Figure") -> None:
         for k in range(1, len(loci) * (not is_single)):  # Each follows the nearest before it.
             left = [*loci[k]]
             loci[k] = [left.pop(int(np.abs(np.array(left) - x).argmin())) for x in loci[k - 1]]
+        # A locus passes through infinity at an undamped pole, and not through the picture.
+        is_far = np.minimum(abs(loci[1:]), abs(loci[:-1])) > _NYQUIST_REACH
+        loci[1:][is_far & ((loci[1:] * loci[:-1].conj()).real < 0)] = np.nan
         for locus in loci.T:
             axes.plot(locus.real, locus.imag, linewidth=1.2, **style)
 
@@ -316,7 +318,7 @@ def _make_room(axes: "Axes", times: RealArray, signals: list[RealArray]) -> None
     """A derivative's kick would flatten the rest, so beyond that the scale is logarithmic."""
     later = np.abs(np.array(signals)[:, times > times[-1] / 100]).max()
     if np.abs(signals).max() > 10 * later > 0:
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(later)), linscale=2)
+        axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(later)), linscale=2)
         axes.autoscale(axis="y")
 
 
