@@ -362,6 +362,8 @@ class _Bracketing:
         if self.effort.spent() and self.question != BOX:
             return
         unit, before = _unit(search), search.best
+        if self.limit and (clear := self._size(search) / self.limit - 1) > FINEST_TOLERANCE:
+            tolerance = min(tolerance, clear)  # An enclosure's own witness may be the nearer.
         level = min(self._size(search), self.witness.upper) / (1 + LEVEL_SHARE * tolerance)
         if not before and self.witness.upper == math.inf:
             level = self._size(search)
