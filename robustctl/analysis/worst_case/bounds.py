@@ -10,23 +10,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy
 
-from robustctl.algebra.arrays import ComplexArray, RealArray
+from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.margin.lft import FINEST_TOLERANCE, proof_for
 from robustctl.analysis.margin.lft_cover import LEVEL_SHARE
 from robustctl.analysis.margin.lft_witness import CrossingSearch
-from robustctl.analysis.mu.written_witness import BREAKDOWNS, FAR, GROWTHS, WitnessFit, worst_phase
-from robustctl.analysis.worst_case.search import SEARCH_ACCURACY, GainSearch, least_stable, parts
+from robustctl.analysis.worst_case.search import GainSearch, least_stable
+from robustctl.analysis.worst_case.witness import ERROR_SHARE, WrittenWitness
 from robustctl.certify.margin.blocks import weighted
 from robustctl.certify.margin.lft import Band, BoxProof, LftCertificate, LftWitness
-from robustctl.certify.mu.witness import split
 from robustctl.certify.worst_case.figures import (
     BOX,
-    GAIN,
     PERFORMANCE_MARGIN,
     TOLERANCE,
     Disk,
@@ -38,15 +34,11 @@ from robustctl.certify.worst_case.figures import (
 from robustctl.certify.worst_case.loop import QuestionLft, WorstCaseLoop
 from robustctl.certify.worst_case.written import (
     deltas_of,
-    perturbed_response,
-    size_of,
     uncertain_blocks,
-    values_of,
 )
 from robustctl.errors import NumericalError
 from robustctl.lti.frequencies import highest_frequency
 from robustctl.lti.norms import peak_gain
-from robustctl.lti.statespace import fastest_pole
 from robustctl.outcome import Effort
 from robustctl.uncertain.blocks import BlockStructure, ComplexScalar, FullBlock, RealScalar, View
 from robustctl.uncertain.factors import UncancelledError
@@ -54,13 +46,12 @@ from robustctl.uncertain.factors import UncancelledError
 ACCURACIES = (1, 2, 3, 5, 8, 12)
 MOST_VIEWS = 14
 MOST_UNKNOWNS = 900  # of the scales, beyond which an enclosure is not made finer
-# Shares of the tolerance: for the proof on an exact LFT, and for the errors of an enclosure.
-PROOF_SHARE, ERROR_SHARE = 0.95, 0.35
+# Of the tolerance, for the proof and the errors of any enclosure.
+PROOF_SHARE = 0.95
 NORM_TOLERANCE = 1e-5  # where the figure is an H-infinity norm, which needs no scales
 # The size that is proven if nothing destabilises: for an exact LFT, an enclosure, and a gain of 0.
 ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
-AT_EDGE = 1e-4
 NEAR, LEAST_ROOM = 1.02, 0.05  # a bracket this close is tried again with this share of the room
 OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
@@ -113,14 +104,14 @@ class WorstCase:
             yield f"The {lead.format(', '.join(names))} open: {cause}."
 
 
-class _Bracketing:
+class _Bracketing(WrittenWitness):
     """One figure as a size. `witness` has the upper end, and `proof` the lower."""
 
     def __init__(self, owner: WorstCase, question: Question, limit: float | None) -> None:
-        self.owner, self.question, self.limit = owner, question, limit
-        self.loop, self.effort = owner.loop, owner.effort
-        self.closed = self.loop.measured(question)
-        self.witness, self.cause = Figure(0.0, math.inf), OUT_OF_WORK
+        super().__init__(owner.loop, question, owner.effort, owner.tolerance, limit)
+        self.owner, self.cause = owner, OUT_OF_WORK
+        if question == PERFORMANCE_MARGIN and BOX in owner.sizes:
+            self.witness = replace(owner.sizes[BOX], lower=0.0, certificate=None)
         self.proof: Proof | None = None
         # Of the next enclosure. `excess` is how far the last was from the written loop's witness.
         self.reach, self.ceiling, self.step, self.excess = 1.0, math.inf, 0, math.inf
@@ -129,13 +120,8 @@ class _Bracketing:
     def lower(self) -> float:
         return self.loop.proven(self.question, self.proof)
 
-    @property
-    def tolerance(self) -> float:
-        room = self.witness.upper / self.limit - 1 if self.limit else -1.0
-        return min(self.owner.tolerance, room) if room > FINEST_TOLERANCE else self.owner.tolerance
-
     def run(self) -> Figure:
-        if infinite := self._infinite({}):
+        if infinite := self.infinite({}):
             return infinite
         if self.effort.spent() and not self.limit:  # A witness may yet show that a limit is missed.
             self.owner.causes[self.question.name] = OUT_OF_TIME
@@ -143,12 +129,12 @@ class _Bracketing:
         try:
             if not (self.question.grows_uncertainty or self.owner.seems_robustly_stable):
                 raise NumericalError("a point of the uncertainty was found to be unstable")
-            if self.question == PERFORMANCE_MARGIN and (missed := self._nominal_miss()):
+            if self.question == PERFORMANCE_MARGIN and (missed := self.nominal_miss()):
                 return missed
             self._exact() if self.loop.is_exact else self._enclosed()
         except UncancelledError:
             corner = dict.fromkeys(self.closed.loop.ranges, 0.5)
-            if not self.question.grows_uncertainty and (infinite := self._infinite(corner)):
+            if not self.question.grows_uncertainty and (infinite := self.infinite(corner)):
                 return infinite
             self.cause = "the loop does not cancel a weight's pole in its response to every block"
         except (NumericalError, np.linalg.LinAlgError) as error:
@@ -181,29 +167,6 @@ class _Bracketing:
             )
         return self.cause
 
-    def _infinite(self, deltas: dict[str, float]) -> Figure | None:
-        """A size of zero, from a pole that the loop leaves within a block that grows."""
-        values = self.closed.loop.values(deltas)
-        if self.loop.is_improper(self.question):
-            return Figure(0.0, 0.0, math.inf, values)
-        held = len(uncertain_blocks(self.loop.written.loop))
-        pole = self.closed.uncancelled(
-            deltas, slice(0 if self.question.grows_uncertainty else held, None)
-        )
-        return Figure(0.0, 0.0, pole.frequency, values) if pole and pole.within_block else None
-
-    def _nominal_miss(self) -> Figure | None:
-        """A margin of zero, if the weighted gain is 1 already without any uncertainty."""
-        if box := self.owner.sizes.get(BOX):
-            self.witness = replace(box, lower=0.0, certificate=None)
-        lft = self.loop.lft(GAIN, None if self.loop.is_exact else View(1.0, SEARCH_ACCURACY))
-        assert lft is not None
-        nominal = GainSearch(lft.system, replace(lft.ball, errors=lft.ball.fixed), self.effort)
-        if (found := nominal.search()) is None:
-            return None
-        figure = self._attained(self._finite(lft, found.frequency), *parts(self.loop, lft, found))
-        return replace(figure, upper=0.0) if figure.upper <= 1 else None
-
     def _exact(self) -> None:
         if (lft := self.loop.lft(self.question, None)) is None:
             self.proof = Proof(LftCertificate(ENDLESS))
@@ -230,7 +193,7 @@ class _Bracketing:
         if peak.value:
             U, _, Vh = np.linalg.svd(lft.system.response(peak.frequency)[0])
             Delta = level * np.outer(Vh[0], U[:, 0]).conj()
-            self._offer(lft, LftWitness(level, peak.frequency, (tuple(Delta.ravel().view(float)),)))
+            self.offer(lft, LftWitness(level, peak.frequency, (tuple(Delta.ravel().view(float)),)))
         rounding = abs(self.witness.upper / level - 1) if self.witness.upper < math.inf else 0.0
         level /= 1 + min(NORM_TOLERANCE, self.tolerance / 2) + 4 * min(rounding, TOLERANCE)
         band = Band(0.0, highest_frequency(lft.system.dt), level, (1.0,), ())
@@ -308,23 +271,23 @@ class _Bracketing:
         hints = [self._point(lft, each) for each in known]
         if not self.question.grows_uncertainty:
             gains = GainSearch(lft.system, lft.ball, self.effort)
-            self._offer(lft, gains.search([each.clip(-1, 1) for each in hints]), gains.unit)
+            self.offer(lft, gains.search([each.clip(-1, 1) for each in hints]), gains.unit)
             return gains
         search = CrossingSearch(lft.system, lft.ball, self.effort)
         if lft.errors:
             plain = CrossingSearch(lft.system, replace(lft.ball, errors=lft.errors), self.effort)
             if found := plain.search():
-                self._offer(lft, found)
+                self.offer(lft, found)
                 search.search_near(found.perturbation(lft.ball.structure), found.frequency, True)
             if self.ceiling < self.witness.upper and uncertain_blocks(self.loop.written.loop):
                 # The model ends before the parameters destabilise it, but the other blocks go on.
                 ball = replace(lft.ball, errors=(*range(len(lft.both.parameters)), *lft.errors))
-                self._offer(lft, CrossingSearch(lft.system, ball, self.effort).search())
+                self.offer(lft, CrossingSearch(lft.system, ball, self.effort).search())
         if self.question == PERFORMANCE_MARGIN:
             self._start_at_worst_gain(lft, search)
         found = search.search()
         if not lft.errors or (found and found.size * (1 + self.tolerance) < self.witness.upper):
-            self._offer(lft, found)
+            self.offer(lft, found)
         return search
 
     def _start_at_worst_gain(self, lft: QuestionLft, search: CrossingSearch) -> None:
@@ -339,11 +302,6 @@ class _Bracketing:
                 Delta, (_, z, w) = found.perturbation(structure), structure.placed()[-1]
                 Delta[w, z] /= found.size
                 search.search_near(Delta, found.frequency, thorough=True)
-
-    def _finite(self, lft: QuestionLft, omega: float) -> float:
-        """A dead time has no limit at infinite frequency."""
-        is_endless = omega == math.inf and self.closed.has_dead_time
-        return FAR * (fastest_pole(lft.system) or 1.0) if is_endless else omega
 
     def _point(self, lft: QuestionLft, figure: Figure) -> RealArray:
         deltas = deltas_of(self.closed.loop, figure.parameters)
@@ -374,110 +332,7 @@ class _Bracketing:
         if self.loop.proven(self.question, proof) > self.lower:
             self.proof = proof
         if search.best is not before:
-            self._offer(lft, search.best, unit)
-
-    def _offer(self, lft: QuestionLft, found: LftWitness | None, unit: float = 1.0) -> None:
-        """Keep what a witness of the LFT attains on the written loop, if that is the best yet."""
-        if found is None:
-            return
-        point, omega = parts(self.loop, lft, found), self._finite(lft, found.frequency)
-        with suppress(*BREAKDOWNS):
-            if self.question == BOX:
-                witness = self._fitted(lft, *point[:2], found.frequency)
-            elif self.question == PERFORMANCE_MARGIN:
-                witness = self._grown(omega, found.size, *point)
-            else:
-                witness = self._attained(omega, *_within_size_one(*point))
-                is_short = witness.upper > found.size / unit * (1 + ERROR_SHARE * self.tolerance)
-                if is_short and self.closed.has_dead_time:
-                    witness = self._turned(lft, omega, *_within_size_one(*point)) or witness
-            if witness.upper < self.witness.upper:
-                self.witness = witness
-
-    def _turned(self, lft: QuestionLft, omega: float, *point: Any) -> Figure | None:
-        """Where a dead time has turned often, an enclosure's errors stand for its phase."""
-        delays = [L for G in self.loop.views.nominal(lft.both.K) for L in G.delays if L]
-        if omega * max(delays, default=0.0) <= np.pi:
-            return None
-        omega = worst_phase(lambda w: self._attained(w, *point).upper, omega, delays)
-        return self._attained(omega, *point)
-
-    def _grown(
-        self,
-        omega: float,
-        size: float,
-        deltas: dict[str, float],
-        blocks: tuple[ComplexArray, ...],
-        critical: ComplexArray,
-    ) -> Figure:
-        """The least multiple of this perturbation that is seen to give a weighted gain of 1."""
-        most = (
-            self.loop.views.greatest_reach if self.loop.reach_matters(self.question) else math.inf
-        )
-
-        def at(growth: float) -> Figure:
-            moved = {x: min(max(growth * delta, -most), most) for x, delta in deltas.items()}
-            return self._attained(omega, moved, tuple(growth * x for x in blocks), critical)
-
-        low, high, found = 1 - self.tolerance * (not self.loop.is_exact), 0.0, None
-        for high in GROWTHS:
-            if size * high >= self.witness.upper or (found := at(high)).upper <= 1:
-                break
-            low = high
-        if found is None or found.upper > 1:
-            return self.witness
-        while high - low > self.owner.tolerance / 20:
-            trial = at(middle := (low + high) / 2)
-            low, high, found = (low, middle, trial) if trial.upper <= 1 else (middle, high, found)
-        moved = deltas_of(self.closed.loop, found.parameters)
-        return replace(found, upper=size_of(moved, found.perturbation))
-
-    def _attained(
-        self,
-        omega: float,
-        deltas: dict[str, float],
-        blocks: tuple[ComplexArray, ...],
-        critical: ComplexArray,
-    ) -> Figure:
-        """Any point of the uncertainty is a witness, of the gain that the referee finds there."""
-        values = values_of(self.closed.loop, deltas)
-        H = perturbed_response(self.closed, omega, deltas_of(self.closed.loop, values), blocks)
-        if self.question.is_disk:
-            critical = np.diag(np.exp(1j * np.angle(critical.diagonal())))
-        else:
-            U, _, Vh = np.linalg.svd(H)
-            critical = np.outer(Vh[0], U[:, 0]).conj()
-        value = complex(max(np.linalg.eigvals(H @ critical), key=abs))
-        return Figure(0.0, 1 / abs(value), omega, values, blocks, critical / value)
-
-    def _fitted(
-        self,
-        lft: QuestionLft,
-        deltas: dict[str, float],
-        blocks: tuple[ComplexArray, ...],
-        omega: float,
-    ) -> Figure:
-        fit, rest = WitnessFit(lft.both), scipy.linalg.block_diag(np.zeros((0, 0)), *blocks) + 0j
-        fit.fit(deltas, rest, omega, fastest_pole(lft.system) or 1.0)
-        if not fit.witness.lower:
-            return self.witness
-        if (
-            1 < 1 / fit.witness.lower < 1 + AT_EDGE
-            and not split(fit.names, fit.witness.unit)[1].any()
-        ):
-            fit.keep(fit.witness.frequency, fit.witness.unit.round(12))
-        found, size = fit.witness, 1 / fit.witness.lower
-        Delta, count = found.unit * size, len(fit.names)
-        blocks = tuple(Delta[w, z] for _, z, w in fit.structure.placed()[count:])
-        values = values_of(self.closed.loop, split(fit.names, Delta)[0])
-        return Figure(0.0, size, found.frequency, values, blocks)
-
-
-def _within_size_one(
-    deltas: dict[str, float], blocks: tuple[ComplexArray, ...], critical: ComplexArray
-) -> tuple[dict[str, float], tuple[ComplexArray, ...], ComplexArray]:
-    deltas = {name: min(max(delta, -1.0), 1.0) for name, delta in deltas.items()}
-    return deltas, tuple(each / max(size_of({}, [each]), 1.0) for each in blocks), critical
+            self.offer(lft, search.best, unit)
 
 
 def _unit(search: CrossingSearch) -> float:
