@@ -22,6 +22,7 @@ from robustctl.uncertain.feedback import FeedbackLoop, Uncertainties
 from robustctl.uncertain.model import Model
 from robustctl.uncertain.polynomial.family import Ball, Family, MarginProblem
 from robustctl.uncertain.polynomial.loop import classical
+from robustctl.uncertain.polynomial.region import Region
 from robustctl.uncertain.polynomial.route import routed, worth_trying
 
 AUDIT_TOLERANCE = 0.01  # The verdict is still decided where the factor is nearer to 1 than this.
@@ -183,14 +184,18 @@ def _counterexample(problem: MarginProblem, box: Ball, found: Margin) -> dict[st
 
 
 def audit(
-    plant: Model, controller: Controller, effort: Effort, uncertainty: Uncertainties = ()
+    plant: Model,
+    controller: Controller,
+    effort: Effort,
+    uncertainty: Uncertainties = (),
+    region: Region | None = None,
 ) -> Audit:
     """The margins of a designed loop over the plant's ranges, for `audit_check` to confirm.
 
     `uncertainty` holds the place, the weight and whether it is diagonal, of each complex block.
     """
     effort.progress("checking the whole family")
-    problem = routed(audit_loop(plant, controller, uncertainty))
+    problem = routed(audit_loop(plant, controller, uncertainty, region))
     if isinstance(problem, FeedbackLoop):
         from robustctl.analysis.margin.lft_route import analyse_lft
 

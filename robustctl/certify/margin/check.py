@@ -151,10 +151,14 @@ def _denominator(problem: MarginProblem, box: Ball | None, result: MarginResult)
 
 
 def audit_check(
-    plant: Model, controller: Controller, found: Audit, uncertainty: Uncertainties = ()
+    plant: Model,
+    controller: Controller,
+    found: Audit,
+    uncertainty: Uncertainties = (),
+    region: Region | None = None,
 ) -> Check:
     """The checks of a design method's stored margins, as one."""
-    loop = audit_loop(plant, controller, uncertainty)
+    loop = audit_loop(plant, controller, uncertainty, region)
     checks = check_margins(loop, found.margin, found.status)
     fault = "; ".join(f"{each.name}: {each.detail}" for each in checks if not each.passed)
     # The referee's samples add to the proofs, and do not weaken them.
@@ -163,8 +167,10 @@ def audit_check(
     return Check.of("whole family", fault or None, detail, weakest(*kinds))
 
 
-def audit_loop(plant: Model, controller: Controller, uncertainty: Uncertainties) -> FeedbackLoop:
-    """Plain stability of this loop over the plant's declared ranges."""
+def audit_loop(
+    plant: Model, controller: Controller, uncertainty: Uncertainties, region: Region | None = None
+) -> FeedbackLoop:
+    """Plain stability, or the `region`, of this loop over the plant's declared ranges."""
     # Weights in step with the ranges keep the radius, which is not wanted here, cheap.
     parameters = tuple(
         replace(p, weight=(p.range.half_width if p.range else 0) or abs(p.nominal) or 1.0)
@@ -176,5 +182,5 @@ def audit_loop(plant: Model, controller: Controller, uncertainty: Uncertainties)
         as_model(controller, positive),
         positive,
         tuple(uncertainty),
-        Region((Disc(1 - GUARD * plant.zoh) if plant.dt else HalfPlane(),), plant.dt),
+        region or Region((Disc(1 - GUARD * plant.zoh) if plant.dt else HalfPlane(),), plant.dt),
     )

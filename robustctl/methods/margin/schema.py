@@ -5,10 +5,10 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator
 
 from robustctl.algebra.arrays import EPS
-from robustctl.algebra.expression import ZERO, Number, Power, exact, names
+from robustctl.algebra.expression import ZERO, Number, Power, names
 from robustctl.algebra.polynomial import substituted
 from robustctl.errors import ProblemError, under
 from robustctl.lti.frequencies import FrequencySamples, highest_frequency
@@ -18,19 +18,17 @@ from robustctl.methods.margin.measured import MeasuredLoop
 from robustctl.reader.matrices import Matrix
 from robustctl.reader.models import ControllerSpec
 from robustctl.reader.problem import ProblemSpec
+from robustctl.reader.region import RegionSpec
 from robustctl.reader.samples import ModelOrTableSpec
 from robustctl.reader.schema import (
     Count,
     Gain,
-    InPlane,
     Keyword,
     Positive,
-    Rate,
     Share,
     Spec,
     Time,
     described,
-    refuse_unit_in_z,
 )
 from robustctl.reader.scope import Scope
 from robustctl.reader.structure import single_loop
@@ -49,14 +47,12 @@ from robustctl.uncertain.polynomial.family import (
     Norm,
     RedesignSettings,
 )
-from robustctl.uncertain.polynomial.hold import GUARD
 from robustctl.uncertain.polynomial.loop import polynomial_families
-from robustctl.uncertain.polynomial.region import Cone, Disc, HalfPlane, Piece, Region
+from robustctl.uncertain.polynomial.region import Region
 from robustctl.uncertain.polynomial.route import as_polynomial, obstacle, routed
 from robustctl.uncertain.single_loop import count_poles
 from robustctl.uncertain.weighting import weighted_loop
 
-_FASTEST_DECAY_PER_SAMPLE = 50
 MAX_REDESIGN_ORDER = 12
 TOLERANCES = 1e-9, 0.5
 # The exact 1-norm method compares every pair of parameters.
@@ -78,61 +74,6 @@ _NOT_FOR_TABLES = {
     **dict.fromkeys(("perturb", "norm", "covariance", "tolerance"), _NO_PARAMETERS),
 }
 _NORM_NAMES = {"1.0": "1", "2.0": "2", ".inf": "inf", "infinity": "inf"}
-
-
-class DiscSpec(Spec):
-    radius: Annotated[InPlane, Field(gt=0)]
-    centre: InPlane = 0.0
-
-    @model_validator(mode="before")
-    @classmethod
-    def _expand_shorthand(cls, data: Any) -> Any:
-        return data if isinstance(data, dict) else {"radius": data}
-
-
-class RegionSpec(Spec):
-    decay: Rate = 0.0
-    damping: Share = 0.0
-    disc: DiscSpec | None = None
-
-    def build(self, dt: float | None, held: bool) -> Region:
-        """Stability is always part of the region. `held` says that a model was sampled here."""
-        pieces = self._discrete(dt, held) if dt else self._continuous()
-        if self.disc:
-            for key, value in self.disc:
-                refuse_unit_in_z(value, dt, "disc", key)
-            disc = Disc(exact(self.disc.radius), exact(self.disc.centre))
-            nearest = abs(disc.centre) - disc.radius if dt else disc.centre - disc.radius
-            first = pieces[0]
-            if nearest >= (first.radius if isinstance(first, Disc) else -exact(self.decay)):
-                raise ProblemError(
-                    f"this disc lies wholly outside {first.describe('z' if dt else 's')}, "
-                    "so no loop can meet the region; move its centre",
-                    "disc",
-                )
-            pieces.append(disc)
-        return Region(tuple(pieces), dt, plain=not (self.decay or self.damping or self.disc))
-
-    def _continuous(self) -> list[Piece]:
-        if self.damping >= 1:
-            raise ProblemError("the least damping ratio must be below 1", "damping")
-        cone: list[Piece] = [Cone(exact(self.damping))] if self.damping else []
-        return [HalfPlane(exact(self.decay)), *cone] if self.decay or not cone else cone
-
-    def _discrete(self, dt: float, held: bool) -> list[Piece]:
-        if self.damping:
-            raise ProblemError(
-                "in discrete time a damping ratio bounds the poles by a spiral, which has no exact "
-                "test; give a `disc` in the z-plane that lies inside it",
-                "damping",
-            )
-        rate = self.decay * dt
-        if rate > _FASTEST_DECAY_PER_SAMPLE:
-            raise ProblemError(f"this asks for a decay of exp(-{rate:g}) in one sample", "decay")
-        # Rounded inwards, and in a form that keeps its digits when the radius is close to 1.
-        rate *= 1 + 8 * EPS
-        radius = 1 + Fraction(math.expm1(-rate)) if rate < 1 else Fraction(math.exp(-rate))
-        return [Disc(radius - GUARD if held and not rate else radius)]
 
 
 class RobustifySpec(Spec):
@@ -283,13 +224,8 @@ class Schema(ProblemSpec):
                 "it; run the loop once without `region`, and once without `uncertainty`",
                 "region",
             )
-        if loop.has_dead_time and self.region and (self.region.damping or self.region.disc):
-            raise ProblemError(
-                "dead time in a loop gives it endless roots, ever further out and ever less "
-                "damped, which no disc or cone holds; `decay` is the region that it can meet",
-                "region",
-                "damping" if self.region.damping else "disc",
-            )
+        if loop.has_dead_time and self.region:
+            self.region.refuse_for_dead_time()
         problem = routed(loop)
         if loop.uncertainty:
             # This names a weight that does not fit the plant.

@@ -3,8 +3,8 @@
 from functools import lru_cache
 from typing import Any
 
-from robustctl.methods.worst_case.problem import WorstCaseProblem
-from robustctl.methods.worst_case.result import WorstCaseResult, answers
+from robustctl.certify.worst_case.problem import WorstCaseProblem
+from robustctl.certify.worst_case.result import WorstCaseResult, answers
 from robustctl.report.content import Section, Table
 from robustctl.report.family import cover_plot, cover_section, cover_table, with_cover
 from robustctl.report.plots.figure import Plot

@@ -17,7 +17,7 @@ from robustctl.certify.worst_case.figures import (
     Question,
     is_destabilised,
 )
-from robustctl.methods.worst_case.problem import WorstCaseProblem
+from robustctl.certify.worst_case.problem import WorstCaseProblem
 from robustctl.outcome import Record, Status, most_serious
 from robustctl.uncertain.family import Cover
 
