@@ -77,7 +77,10 @@ def _grid(closed: WrittenClosedLoop, marked: list[float]) -> RealArray:
     low, high = min(members.rates[0], top) / 30, min(10.3 * members.rates[-1], top)
     # A witness far outside stands for an end of the axis.
     inside = [omega for omega in marked if low / 10 < omega < min(10 * high, top)]
-    low, high = min([low, *(x / 3 for x in inside)]), min(max([high, *inside]), top)
+    low, high = (
+        min([low, *(x / 3 for x in inside)]),
+        min(max([high, *(5.1 * x for x in inside)]), top),
+    )
     s = np.r_[modes(with_pade(system, 2)), modes(members.loop_of(members.nominal)[0].system)]
     light = s[(np.abs(s.real) < 0.1 * s.imag) & (np.abs(s.real) > 1e-9 * s.imag)]
     # Unround ends keep the grid off the undamped poles that the open loop may have.
