@@ -101,18 +101,24 @@ def proof_for(
 ) -> LftCertificate:
     """For `level`, or just below the search's best witness, which the proof may improve."""
     system, effort, tolerance = search.system, search.effort, max(tolerance, FINEST_TOLERANCE)
-    cost = 1 + (max(system.D.shape) / 10) ** 2 + (system.order / 40) ** 3
-    if splits is None and search.ball.norm == np.inf:
-        splits = max(int(BOX_SPLITS / cost), FEWEST_BOX_SPLITS)
-    elif splits is None:
-        splits = int(RADIUS_SPLITS / cost)
-    if known is None and effort.time_limit is not None and cost > COSTLY:
+    splits = allowed_splits(system, search.ball) if splits is None else splits
+    if known is None and effort.time_limit is not None and _cost(system) > COSTLY:
         known = LftCover(search, FIRST_SHARE * level, COARSE_TOLERANCE, 0).run()
         if effort.spent():
             return known or _small_gain(search, level)
     found = None if known and effort.spent() else LftCover(search, level, tolerance, splits).run()
     proofs = [proof for proof in (found, known) if proof]
     return max(proofs, key=lambda proof: proof.level) if proofs else _small_gain(search, level)
+
+
+def _cost(system: StateSpace) -> float:
+    return 1 + (max(system.D.shape) / 10) ** 2 + (system.order / 40) ** 3
+
+
+def allowed_splits(system: StateSpace, ball: BlockBall) -> int:
+    if ball.norm == np.inf:
+        return max(int(BOX_SPLITS / _cost(system)), FEWEST_BOX_SPLITS)
+    return int(RADIUS_SPLITS / _cost(system))
 
 
 def _small_gain(search: CrossingSearch, most: float) -> LftCertificate:

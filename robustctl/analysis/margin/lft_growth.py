@@ -15,6 +15,7 @@ from robustctl.algebra.expression import names
 from robustctl.analysis.margin.lft import (
     FINEST_TOLERANCE,
     MOST_RADIUS_PARAMETERS,
+    allowed_splits,
     find_witness,
     lft_margin,
     prove_level,
@@ -179,10 +180,11 @@ class GrowthSearch:
         if (size := self._with_errors(view)) < level * (1 + room):
             return level if self._sharpened() else self._retreat(level, min(size, level))
         self.proofs_left -= 1
-        self._prove(view)
+        ran_out = self._prove(view) and not self.is_box
         # Bisection that has run out does no better on a larger view.
         is_spent = self._target() >= level and size > level * (1 + self.tolerance)
-        if self._lower >= level or is_spent:
+        would_repeat = ran_out and self._target() * (1 + self.tolerance) >= level
+        if self._lower >= level or is_spent or would_repeat:
             return None
         self._sharpened()
         return level
@@ -238,9 +240,13 @@ class GrowthSearch:
             if found and ratio < 2 and abs(ratio - 1) > SAME_WITNESS:
                 self._offer(self.points.from_view(view, ball.structure, found))
 
-    def _prove(self, view: LoopView) -> None:
+    def _prove(self, view: LoopView) -> bool:
+        """Returns whether every bisection that is allowed was used."""
         level, tolerance = view.reach * (1 + BEYOND_REACH), self._slack(view.reach) * PROVER_SHARE
-        self._keep(view, [prove_level(*p, level, self.effort, tolerance) for p in view.pieces])
+        margins = [prove_level(*p, level, self.effort, tolerance) for p in view.pieces]
+        self._keep(view, margins)
+        pairs = zip(view.pieces, margins, strict=True)
+        return any(len(m.certificate.boxes) > 2 * allowed_splits(*p) > 0 for p, m in pairs)
 
     def _keep(self, view: LoopView, margins: list[LftMargin]) -> None:
         for (_, ball), margin in zip(view.pieces, margins, strict=True):
