@@ -13,8 +13,10 @@ from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.frequencies import (
     LIGHT_DAMPING,
     FrequencySamples,
+    Peak,
     grid_for_poles,
     highest_frequency,
+    refined_peak,
 )
 from robustctl.lti.statespace import StateSpace
 from robustctl.lti.transfer import Transfer
@@ -160,6 +162,19 @@ def gain_above(
         above = np.union1d(above, np.linspace(last, highest_frequency(dt), POINTS_TO_NYQUIST))
     above = np.append(last, above[(above > last) & (above <= highest_frequency(dt))])
     return above, G[-1] * (above / last) ** slope
+
+
+def peak_above(samples: FrequencySamples, K: StateSpace, roots: ComplexArray) -> Peak:
+    """The largest |L| from the last sample up, for the plant of `gain_above`."""
+    above, size = gain_above(samples, roots, K.dt)
+    if not size[0]:
+        return Peak(0.0, float(above[0]))
+
+    def gain(omega: RealArray) -> RealArray:
+        G = np.exp(np.interp(np.log(omega), np.log(above), np.log(size)))
+        return G * np.abs(K.response(omega).ravel())
+
+    return refined_peak(gain, above)
 
 
 def unsettled_start(plant: MeasuredPlant) -> str | None:

@@ -34,7 +34,6 @@ OLD_FIGURE_SHARE = 2e-3
 # In z, their default grid came from roots of rounded polynomials, which a last digit can move.
 MOVED_GRID = 0.15
 SEARCHED = 1e-4  # by how much a point of the ranges may exceed the worst that a search found
-SWEPT_ABOVE = 0.02  # by how much |L| beyond a table may peak between the solver's frequencies
 QUADRATURE = 1e-3
 EXACT_MATCH = 1e-10  # |L - L_d| / |L_d| at which an error is mostly rounding
 COMPARED = 2000  # frequencies
@@ -194,7 +193,7 @@ class StatedFigures:
                         yield f"{name} is {found[name]:.7g} within the uncertainty radius"
                 found = swept_margins(*loop.curve, with_radius=False)
             if self.result.stable and self.result.witnesses is not None:
-                found["gain"] = min(found["gain"], loop.unseen_margin() * (1 + SWEPT_ABOVE))
+                found["gain"] = min(found["gain"], loop.unseen_margin())
             found |= {name: loop.peak(name) for name in FUNCTIONS}
             if self.problem.performance:
                 found["performance"] = loop.weighted(self.problem.performance)

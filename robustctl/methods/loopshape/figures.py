@@ -33,7 +33,7 @@ from robustctl.lti.margins import (
     severity,
 )
 from robustctl.lti.norms import h2_norm, level_crossings
-from robustctl.lti.nyquist import below_samples
+from robustctl.lti.nyquist import below_samples, peak_above
 from robustctl.lti.realisation import realise
 from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.problem import Case, GainBound, LoopshapeProblem
@@ -131,11 +131,13 @@ def _margins_at_samples(data: Sampled, K: StateSpace) -> dict[str, Peak]:
     return polygon_margins(omega, k * G, radius * np.abs(k))
 
 
-def _unseen_margin(data: Sampled, x: RealArray) -> Peak:
+def unseen_margin(problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> Peak:
     """The gain at which |L| reaches 1 beyond a table, where its phase may be any."""
-    if not (sizes := np.abs(data.unseen @ x)).any():
+    if not (data.case.table and len(data.unseen)):
         return Peak(np.inf, 0.0)
-    return Peak(1 / float(sizes.max()), float(data.omega_above[sizes.argmax()]))
+    peak = peak_above(data.case.table.samples, K, problem.basis.roots)
+    size = peak.value * (1 + data.radius[-1] / (abs(data.plant[-1]) or 1.0))
+    return Peak(float(1 / size) if size else np.inf, peak.frequency)
 
 
 def _search_grid(problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> RealArray:
@@ -257,7 +259,9 @@ def with_figures(
     figures = [_figures(problem, *pair, K) for pair in zip(data, loops, strict=True)]
     if stable:
         for each, found in zip(data, figures, strict=True):
-            found["gain"] = min(found["gain"], _unseen_margin(each, x), key=lambda p: p.value)
+            found["gain"] = min(
+                found["gain"], unseen_margin(problem, each, K), key=lambda p: p.value
+            )
         # Exact arithmetic is slow, and so is spent only on the plants that set a margin.
         for k in {_worst_plant(figures, name) for name in ("gain", "gain_down", "phase")}:
             figures[k] |= exact_margins(data[k].case, controller)

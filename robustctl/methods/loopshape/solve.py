@@ -19,7 +19,7 @@ from robustctl.methods.loopshape.envelope import (
     fitted_envelope,
     largest_delta,
 )
-from robustctl.methods.loopshape.figures import with_figures
+from robustctl.methods.loopshape.figures import unseen_margin, with_figures
 from robustctl.methods.loopshape.generation import LeastSquares, minimise
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
@@ -327,8 +327,9 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
 
 
 def _unseen_gain(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
-    assert result.parameters is not None and result.margins is not None
-    unseen = max(abs(each.unseen @ result.parameters).max(initial=0) for each in sample(problem))
+    assert result.controller is not None and result.margins is not None
+    K = result.controller.negative
+    unseen = 1 / min(unseen_margin(problem, each, K).value for each in sample(problem))
     if unseen * AMPLE_GAIN <= 1 or not close(unseen * (result.margins.gain or 0), 1):
         return []
     return [

@@ -15,8 +15,8 @@ from robustctl.lti.nyquist import (
     NyquistCount,
     below_samples,
     count_roots,
-    gain_above,
     nyquist_count,
+    peak_above,
 )
 from robustctl.lti.statespace import StateSpace
 from robustctl.uncertain.model import Model
@@ -122,11 +122,11 @@ class MeasuredLoop:
     def beyond(self) -> tuple[float, float]:
         """The largest |L| from the last sample up, at an unknown phase, and its frequency."""
         table = self.plant.samples
-        omega, size = gain_above(table, self.roots.poles, self.K.dt)
-        if table.radius is not None:
-            size = (size / size[0] if size[0] else 1.0) * (size[0] + table.radius[-1])
-        size = size * np.abs(self.K.response(omega).ravel())
-        return float(size.max()), float(omega[size.argmax()])
+        if table.radius is not None:  # The whole disc falls as its centre does.
+            grown = table.values * (1 + table.radius[-1] / (abs(table.values[-1]) or np.inf))
+            table = replace(table, values=grown)
+        peak = peak_above(table, self.K, self.roots.poles)
+        return peak.value, peak.frequency
 
     @cached_property
     def least_factor(self) -> float:

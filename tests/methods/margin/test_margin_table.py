@@ -68,6 +68,14 @@ def test_a_gain_margin_beyond_the_sweep_is_a_bound_and_passes_no_larger_demand()
     assert solve("margin", problem | demand)["status"] == "failed"
 
 
+def test_a_controller_that_peaks_beyond_the_sweep_sets_the_bound():
+    plant = table(lambda s: 1 / s, high=10, integrators=1)
+    keys = {"plant": plant, "controller": "186*(s+5)/(s^2+13*s+930)"}
+    s = 1j * np.linspace(10, 60, 5001)
+    size = np.abs(186 * (s + 5) / s / (s**2 + 13 * s + 930)).max()
+    assert solved("margin", keys)["classical"]["gain_margin_up"] == pytest.approx(1 / size, 1e-5)
+
+
 def test_two_integrators_leave_the_downward_margin_unseen():
     result = solved("margin", {"plant": table(lambda s: (s + 1) / s**2, 0.1, integrators=2)})
     assert result["classical"]["gain_margin_down"] == pytest.approx(0.01 / abs(1 + 0.1j))
