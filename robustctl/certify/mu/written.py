@@ -12,7 +12,7 @@ from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
-from flint import acb, fmpq
+from flint import acb, ctx, fmpq
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.algebra.expression import Number
@@ -191,6 +191,7 @@ class WrittenClosedLoop:
     lead: tuple[float, int] = (0.0, 0)
     _responses: dict[tuple[Any, ...], ComplexArray] = field(default_factory=dict)
     _models: dict[tuple[Any, ...], Written] = field(default_factory=dict)
+    _plant_responses: dict[tuple[Any, ...], np.ndarray] = field(default_factory=dict)
 
     @property
     def K(self) -> Written:
@@ -298,8 +299,12 @@ class WrittenClosedLoop:
             return (acb(0, 1) * frequency + acb(rational(rate))) ** power if power else 1
 
         def opened(frequency: Any) -> Any:
-            plant, *filters = (as_table(each.at(frequency)) for each in (G, *self._filters))
-            plant = plant * lead(frequency)
+            # Loops with other blocks round the same plant share these, which cost the most.
+            key = (ctx.prec, acb(frequency).repr(), *deltas.items())
+            if key not in self._plant_responses:
+                self._plant_responses[key] = as_table(G.at(frequency))
+            plant = self._plant_responses[key] * lead(frequency)
+            filters = [as_table(each.at(frequency)) for each in self._filters]
             return complex_matrix(loop.opened(plant, filters)[np.ix_(rows, columns)])
 
         def system(outputs: int, inputs: int, at: Callable[[Any], Any]) -> Written:

@@ -79,8 +79,9 @@ def test_a_bound_made_stronger_does_not_verify(mixed, path, factor):
 
 @pytest.mark.slow
 def test_every_figure_is_checked(mixed):
-    # A perturbation's entries are tested together, by the gain that they attain.
-    assert not unchecked_figures(mixed, ("certificate", "step", "sensitivity", "worst_plant"))
+    alike = ("T", "KS", "GS", "each_input", "each_output")
+    searched = ("step", "sensitivity", "worst_plants")
+    assert not unchecked_figures(mixed, ("certificate", *alike, *searched))
 
 
 @pytest.mark.slow
