@@ -93,7 +93,7 @@ def plant_feedthroughs(document: Document, name: str) -> list[RealArray]:
         return []  # The controller can be used without its problem; `verify` names this fault.
     spec = dict(reading.spec)
     written = [spec.get("plant"), spec.get("generalized_plant"), *(spec.get("plants") or ())]
-    models = [p.build(reading.scope) for p in written if p and not getattr(p, "samples", None)]
+    models = [p.build(reading.scope) for p in written if p and not getattr(p, "is_table", False)]
     plants = [Written(m, point) for m in models for point in seeded_points(m.parameters, _POINTS)]
     return [G.feedthrough() for G in plants if G.is_proper]
 

@@ -215,10 +215,14 @@ def _continued(plant: MeasuredPlant, extra: RealArray) -> tuple[RealArray, Compl
     else:
         lead = below_samples(plant, EXTENSION)
     omega, G = np.append(EXTENSION * omega[0], omega), np.append(lead, G)
-    stray = np.maximum(_bulges(G), _unresolved_modes(omega, G))
     fine = np.union1d(omega, extra[(extra > omega[0]) & (extra < omega[-1])])
     steps = np.searchsorted(omega, fine[:-1], "right") - 1
-    return fine, np.interp(fine, omega, G), stray[steps]
+    return fine, np.interp(fine, omega, G), strays(omega, G)[steps]
+
+
+def strays(omega: RealArray, G: ComplexArray) -> RealArray:
+    """How far a response may leave the chord between each two of its samples."""
+    return np.maximum(_bulges(G), _unresolved_modes(omega, G))
 
 
 def _turns(values: ComplexArray) -> RealArray:

@@ -52,7 +52,7 @@ def file_nodes(node: Any, key: Key = ()) -> Iterator[tuple[Key, dict[str, Any]]]
     if key and key[0] in NAMED_BY_USER:
         return
     if isinstance(node, str):
-        is_place = place_of(key) in (*MODELS, *_MATRICES) and key[-1] != "file"
+        is_place = place_of(key) in (*MODELS, *_MATRICES, "responses") and key[-1] != "file"
         if is_place and is_file_name(node):
             yield key, {"file": node}
     elif isinstance(node, dict | list):

@@ -88,6 +88,12 @@ _Signals = Annotated[
 ]
 
 
+def _holds_table(rows: Any) -> bool:
+    if isinstance(rows, list):
+        return any(_holds_table(each) for each in rows if isinstance(each, dict | list))
+    return isinstance(rows, dict) and "samples" in rows
+
+
 class ModelSpec(Spec):
     hints: ClassVar[dict[str, str]] = dict.fromkeys(
         ("kp", "ki", "kd", "ti", "td"),
@@ -119,9 +125,10 @@ class ModelSpec(Spec):
     @model_validator(mode="before")
     @classmethod
     def _expand_shorthand(cls, data: Any, info: ValidationInfo) -> Any:
-        if isinstance(data, dict) and "samples" in data and "samples" not in cls.model_fields:
+        if not isinstance(data, dict):
+            data = {"responses" if _holds_table(data) else "tf": data}
+        if data.keys() & {"samples", "responses"} and "samples" not in cls.model_fields:
             raise ProblemError("a model is needed here, not a table of frequency samples")
-        data = data if isinstance(data, dict) else {"tf": data}
         if "diag" in data and "tf" not in data:
             beside = {key: value for key, value in data.items() if key != "diag"}
             data = {"tf": {"diag": data["diag"]}, **beside}

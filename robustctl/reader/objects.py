@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustctl.errors import ProblemError, under
-from robustctl.reader.formats.dynamics import listed, polynomial_text
+from robustctl.reader.formats.dynamics import Response, listed, polynomial_text
 from robustctl.reader.loader import MAX_NESTING
 
 SYSTEM = "system"
@@ -62,10 +62,8 @@ def _system_keys(system: Any) -> dict[str, Any]:
     elif _is(system, "control", "TransferFunction"):
         keys = _transfer(system.num, system.den, system)
     elif _is(system, "control", "FrequencyResponseData"):
-        if not system.issiso():
-            raise ProblemError("frequency data has one input and one output; pick them, as G[0, 0]")
-        response = np.ravel(system.eval(system.omega))
-        keys = {"samples": {"omega": system.omega, "re": response.real, "im": response.imag}}
+        response = np.reshape(system.eval(system.omega), (system.noutputs, system.ninputs, -1))
+        keys = Response(system.omega, response).keys("s")
     else:
         raise ProblemError(
             f"a {type(system).__name__} has no place in a problem; expected numbers, text, lists, "

@@ -4,15 +4,17 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator, ValidationInfo
 
 from robustctl.algebra.arrays import ComplexArray
 from robustctl.errors import Key, ProblemError, under
 from robustctl.lti.frequencies import FrequencySamples
+from robustctl.lti.matrix_nyquist import MeasuredMatrix
 from robustctl.reader.models import MODEL_KEYS, ModelSpec
-from robustctl.reader.schema import Count, Spec
+from robustctl.reader.schema import Count, Spec, TimeOrZero
 from robustctl.reader.tables import headings
 from robustctl.reader.tables.columns import (
     Channel,
@@ -25,6 +27,7 @@ from robustctl.reader.tables.columns import (
 )
 from robustctl.reader.tables.delimited import read_delimited, read_rows
 from robustctl.reader.tables.grid import Grid, from_arrays
+from robustctl.reader.tables.matrix import MatrixEntry, entries_of
 from robustctl.reader.tables.response import (
     has_opposite_signs,
     require_no_plainer,
@@ -39,6 +42,7 @@ from robustctl.reader.workbook import is_workbook, read_sheets
 # A stable plant's phase does not gain this much, in radians, while its gain halves.
 _SUSPECT_LEAD = np.pi / 4
 _MOST_LISTED = 6
+_SAME_FREQUENCY = 1e-4  # relative; tables are saved with few digits
 
 
 class SamplesSpec(Spec):
@@ -55,33 +59,107 @@ class SamplesSpec(Spec):
         return FrequencySamples(np.array(self.omega), values, radius)
 
 
+class ResponseSpec(Spec):
+    """The table from one input to one output."""
+
+    samples: SamplesSpec
+    delay: TimeOrZero = 0.0
+    dt: TimeOrZero | None = None
+
+
+def _response(value: Any, info: ValidationInfo) -> ResponseSpec | None:
+    if isinstance(value, dict) and "samples" in value:
+        return ResponseSpec.model_validate(value, context=info.context)
+    if value != 0:
+        raise ProblemError("in a matrix of tables each entry is a table of one response, or 0")
+    return None
+
+
 class ModelOrTableSpec(ModelSpec):
     """A plant that may be a table, which cannot show its poles and so has them stated."""
 
     samples: SamplesSpec | None = None
+    responses: list[list[Annotated[Any, PlainValidator(_response)]]] | None = None
     unstable_poles: Count | None = None
     integrators: Count | None = None
 
+    @property
+    def is_table(self) -> bool:
+        return self.samples is not None or self.responses is not None
+
     def table(self, key: Key, *for_models: str) -> FrequencySamples | None:
         """The samples behind `delay`, or None for a model. A table refuses `for_models` too."""
-        if self.samples is None:
+        if (found := self.matrix_table(key, *for_models)) is None:
+            return None
+        if (found.outputs, found.inputs) != (1, 1):
+            raise ProblemError(
+                f"a table with {found.inputs} input(s) and {found.outputs} output(s) is for "
+                "`loopshape`; here it needs one input and one output, which a file's `channel` "
+                "can pick, as in `channel: {input: 1, output: 1}`",
+                *key,
+            )
+        radius = None if found.radius is None else found.radius.ravel()
+        return FrequencySamples(found.omega, found.values.ravel(), radius)
+
+    def matrix_table(self, key: Key, *for_models: str) -> MeasuredMatrix | None:
+        """The same for any number of inputs and outputs."""
+        if not self.is_table:
             self._refuse(key, ("unstable_poles", "integrators"), "a model shows its own poles")
             return None
         misplaced = (*MODEL_KEYS, "inputs", "outputs", *for_models)
         self._refuse(key, misplaced, "it does not apply to a table")
         self._refuse(key, ("zoh",), "a table must include the hold; give its sample time as dt")
-        with under(*key, "samples"):
-            table = self.samples.build()
-        if self.integrators and table.omega[0] == 0:
+        if self.samples:
+            self._refuse(key, ("responses",), "`samples` is the table already")
+        with under(*key, "samples" if self.samples else "responses"):
+            rows = [[self.samples.build()]] if self.samples else self._entries()
+        omega = next(each.omega for row in rows for each in row if each)
+        if self.integrators and omega[0] == 0:
             raise ProblemError("a plant with an integrator has no sample at 0", *key)
         if isinstance(self.delay, str):
             raise ProblemError("the dead time of a table cannot hold a parameter", *key, "delay")
-        return replace(table, values=table.values * np.exp(-1j * self.delay * table.omega))
+        values, radius = (
+            np.moveaxis([[_or_zero(each, part, omega) for each in row] for row in rows], 2, 0)
+            for part in ("values", "radius")
+        )
+        has_radius = any(each and each.radius is not None for row in rows for each in row)
+        values = values * np.exp(-1j * self.delay * omega)[:, None, None]
+        poles = self.unstable_poles or 0, self.integrators or 0
+        return MeasuredMatrix(omega, values, radius if has_radius else None, *poles)
+
+    def _entries(self) -> list[list[FrequencySamples | None]]:
+        written = self.responses or []
+        if len({*map(len, written)}) != 1 or not any(map(any, written)):
+            raise ProblemError("give a row of equal length for each output, and at least one table")
+        rows: list[list[FrequencySamples | None]] = [[None] * len(row) for row in written]
+        omega = None
+        for i, j in np.ndindex(len(rows), len(rows[0])):
+            if (spec := written[i][j]) is None:
+                continue
+            with under(i, j):
+                if spec.dt and spec.dt != self.dt:
+                    cause = f"this table has a sample time; write `dt: {spec.dt:g}` beside"
+                    raise ProblemError(f"{cause} `responses`, where it holds for all of them")
+                each = spec.samples.build()
+                omega = each.omega if omega is None else omega
+                is_alike = each.omega.shape == omega.shape
+                if not (is_alike and np.allclose(each.omega, omega, _SAME_FREQUENCY, 0)):
+                    raise ProblemError(
+                        f"its {len(each.omega)} frequencies are not the {len(omega)} of the first "
+                        "table; measure every response at the same ones"
+                    )
+            rows[i][j] = replace(each, values=each.values * np.exp(-1j * spec.delay * omega))
+        return rows
 
     def _refuse(self, key: Key, names: tuple[str, ...], reason: str) -> None:
         for name in names:
             if getattr(self, name) is not None:
                 raise ProblemError(f"leave this out: {reason}", *key, name)
+
+
+def _or_zero(table: FrequencySamples | None, part: str, omega: np.ndarray) -> np.ndarray:
+    found = getattr(table, part, None)
+    return np.zeros(len(omega)) if found is None else found
 
 
 @dataclass(frozen=True)
@@ -100,27 +178,49 @@ def inline_table(
     arrays: Mapping[str, Any] | None = None,
     read: list[str] | None = None,
 ) -> list[str]:
-    """Put the table at `path` into `node` as `samples`, in rad/s, and return any warnings.
+    """Put the table at `path` into `node` as `samples` or `responses`, and return any warnings.
 
     `read` gains a sentence on what was taken from the file.
     """
     written, channel, lag, sheet = (
         node.pop(k, None) for k in ("columns", "channel", "lag", "sheet")
     )
-    if "samples" in node:
-        raise ProblemError("give a file or samples, not both", "samples")
+    for given in node.keys() & {"samples", "responses"}:
+        raise ProblemError(f"give a file or {given}, not both", given)
     lag = lag.lower() if isinstance(lag, str) else lag
     if lag not in (None, "negative", "positive"):
         raise ProblemError("expected negative, the usual sign of a lag, or positive", "lag")
     if sheet is not None and arrays is not None:
         raise ProblemError(f"{path} is no workbook, and so has no sheets", "sheet")
+    entries, is_unstable = entries_of(path, arrays, channel), bool(node.get("unstable_poles"))
     with under("file"):
-        grids = [from_arrays(path, arrays)] if arrays is not None else _grids(path, sheet)
-    table = _table(grids, written, channel, lag)
+        whole = _grids(path, sheet) if arrays is None else []
+    warnings: list[str] = []
+
+    def inlined(entry: MatrixEntry) -> Any:
+        with under("file"):
+            grids = whole or [replace(from_arrays(path, entry.arrays or {}), origin=entry.name)]
+        table, keys = _table(grids, written, entry.channel, lag), dict[str, Any]()
+        warnings.extend(_inline_response(table, keys, written, lag, is_unstable, read))
+        return keys
+
+    rows = [[inlined(entry) if entry else 0 for entry in row] for row in entries]
+    node.update(rows[0][0] if len(rows) == len(rows[0]) == 1 else {"responses": rows})
+    return [*dict.fromkeys(warnings)]
+
+
+def _inline_response(
+    table: _Table,
+    node: dict[str, Any],
+    written: Any,
+    lag: str | None,
+    is_unstable: bool,
+    read: list[str] | None,
+) -> list[str]:
     with under("file"):
         samples = samples_of(table.grid, table.columns)
         _require_sign_of_attenuation(table, written)
-    is_lag, warnings = _sign_of_phase(table, samples.values, lag, bool(node.get("unstable_poles")))
+    is_lag, warnings = _sign_of_phase(table, samples.values, lag, is_unstable)
     values = samples.values.conj() if is_lag else samples.values
     node["samples"] = {
         "omega": samples.omega.tolist(),

@@ -347,15 +347,19 @@ class Response:
     def in_seconds(self, unit: float) -> Self:
         return replace(self, omega=self.omega / unit)
 
-    def delayed(self, lags: Lags) -> None:
-        """One response has one dead time, so none is left over."""
+    def behind(self, delays: RealArray) -> Self:
+        return replace(self, values=self.values * np.exp(-1j * delays[..., None] * self.omega))
 
     def summary(self) -> str:
         return f"{len(self.omega)} samples from {self.omega[0]:.6g} to {self.omega[-1]:.6g} rad/s"
 
     def keys(self, variable: str) -> dict[str, Any]:
-        re, im = self.values[0, 0].real.tolist(), self.values[0, 0].imag.tolist()
-        return {"samples": {"omega": self.omega.tolist(), "re": re, "im": im}}
+        def table(G: ComplexArray) -> dict[str, Any]:
+            parts = {"omega": self.omega, "re": G.real, "im": G.imag}
+            return {"samples": {name: part.tolist() for name, part in parts.items()}}
+
+        rows = [[*map(table, row)] for row in self.values]
+        return rows[0][0] if self.shape == (1, 1) else {"responses": rows}
 
 
 Dynamics = Matrices | Transfers | Response

@@ -216,8 +216,6 @@ def _channel(channel: Any, dynamics: Dynamics, parts: Parts) -> tuple[list[int],
             _place(x, names, side)
             for x in (wanted if type(wanted) is list and wanted else [wanted])
         ]
-    if isinstance(dynamics, Response) and any(len(kept) > 1 for kept in places.values()):
-        raise ProblemError(f"frequency data is used for one input and one output, but {advice}")
     if channel:
         kept = (f"{side} {listing(k + 1 for k in places[side])}" for side in ("input", "output"))
         size = f"{' to '.join(kept)} of {size}"
@@ -246,6 +244,8 @@ def _with_unequal_delays(
     excess, slack = delays - delays.min(), 4 * np.finfo(float).eps * delays.max()
     if excess.max() <= slack:
         return dynamics, dynamics.keys("z" if dt else "s")
+    if isinstance(dynamics, Response):
+        return dynamics, dynamics.behind(excess).keys("s")
     if dt and np.allclose(lags := np.round(excess / dt), excess / dt, rtol=1e-9, atol=0):
         if lags.max() > MAX_DELAY_SAMPLES:
             raise ProblemError(f"a dead time is above the limit of {MAX_DELAY_SAMPLES} samples")

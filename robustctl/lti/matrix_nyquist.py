@@ -1,0 +1,184 @@
+"""The stability of several loops round a table, by the generalised Nyquist criterion.
+
+The count is made on det(I + G K) (Rosenbrock, 1974), and says so where the samples do not decide.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
+from robustctl.lti.frequencies import FrequencySamples, with_midpoints
+from robustctl.lti.nyquist import (
+    CONTROLLER_POINTS,
+    LARGEST_TURN,
+    WHOLE_COUNT,
+    NyquistCount,
+    about_resonances,
+    gain_above,
+    strays,
+)
+from robustctl.lti.statespace import StateSpace
+
+# Shares of the first frequency. Further down, loops with unequal slopes would drown one another.
+EXTENSION = np.geomspace(1e-6, 1, 150, endpoint=False)
+SETTLED_ERROR = 0.5  # how far the first octave may be from its asymptote, relatively
+FOR_ZERO = 1e-6  # the share of the next frequency at which K meets a sample at 0
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredMatrix:
+    """`values` of G(j omega), shaped (frequencies, outputs, inputs), each true within `radius`.
+
+    The counts of poles are those of a minimal realisation.
+    """
+
+    omega: RealArray
+    values: ComplexArray
+    radius: RealArray | None = None
+    unstable_poles: int = 0
+    integrators: int = 0
+
+    def __post_init__(self) -> None:
+        for i, j in np.ndindex(self.outputs, self.inputs):
+            radius = None if self.radius is None else self.radius[:, i, j]
+            FrequencySamples(self.omega, self.values[:, i, j], radius)  # Refuses bad samples.
+
+    @property
+    def outputs(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return self.values.shape[2]
+
+    @property
+    def frequencies(self) -> RealArray:
+        """`omega`, with any 0 moved to where an integrator has a response."""
+        return np.append(self.omega[0] or FOR_ZERO * self.omega[1], self.omega[1:])
+
+    def up_to(self, top: float) -> "MeasuredMatrix":
+        kept = self.omega <= top
+        radius = None if self.radius is None else self.radius[kept]
+        return replace(self, omega=self.omega[kept], values=self.values[kept], radius=radius)
+
+    def above(self, roots: ComplexArray, dt: float | None) -> tuple[RealArray, RealArray]:
+        """Frequencies from the last sample up, and diagonal matrices W with |G u| <= |W u| there.
+
+        Each entry goes on falling as over its last octave, at any phase.
+        """
+        entries = self.values.reshape(len(self.omega), -1).T
+        found = [gain_above(FrequencySamples(self.omega, each), roots, dt) for each in entries]
+        sizes = np.column_stack([size for _, size in found]).reshape(-1, self.outputs, self.inputs)
+        columns = np.linalg.norm(sizes, axis=1)
+        rest = np.linalg.norm(sizes / np.where(columns, columns, 1)[:, None], 2, axis=(1, 2))
+        return found[0][0], (rest[:, None] * columns)[:, None] * np.eye(self.inputs)
+
+    @cached_property
+    def below(self) -> ComplexArray | None:
+        """G at the shares `EXTENSION` of the first positive frequency, if its start is settled.
+
+        G is taken as H(s) diag(s^-k) V^-1, or the transpose, with H(s) = H_0 + H_1 s of full rank.
+        The directions V and their orders k are those of the slopes over the first octave.
+        """
+        omega, G = self.omega, self.values
+        if omega[0] == 0:
+            return G[0].real + EXTENSION[:, None, None] * (G[1] - G[0].real)
+        octave = min(int(np.searchsorted(omega, 2 * omega[0])), len(omega) - 1)
+        is_wide, shares = self.inputs > self.outputs, omega[: octave + 1] / omega[0]
+        G = G[: octave + 1].swapaxes(1, 2) if is_wide else G[: octave + 1]
+        V, orders = np.eye(G.shape[2]), np.zeros(G.shape[2])
+        if self.integrators:
+            try:
+                ratios, V = scipy.linalg.eigh(*((M.conj().T @ M).real for M in G[[0, -1]]))
+            except np.linalg.LinAlgError:
+                return None
+            orders = np.round(np.log(ratios.clip(EPS)) / (2 * np.log(shares[-1]))).clip(0)
+        H = G @ V * (1j * shares[:, None, None]) ** orders
+
+        def line(at: RealArray) -> ComplexArray:
+            return np.asarray(H[0].real + 1j * H[0].imag * at[:, None, None])
+
+        inverse, errors = np.linalg.pinv(H[0].real), H - line(shares)
+        error = max(
+            _spectral_radius(inverse @ errors).max(),
+            np.linalg.norm(errors, axis=(1, 2)).max() / (np.linalg.norm(H[0].real) or 1),
+        )
+        lag = _spectral_radius(inverse @ H[:1].imag).item()
+        if orders.sum() != self.integrators or error > SETTLED_ERROR or lag > 1:
+            return None
+        found = line(EXTENSION) / (1j * EXTENSION[:, None, None]) ** orders @ np.linalg.inv(V)
+        return np.asarray(found.swapaxes(1, 2) if is_wide else found)
+
+    @property
+    def unsettled_start(self) -> str | None:
+        """Why no loop with this table can be counted, whatever the controller."""
+        if self.below is not None:
+            return None
+        return (
+            f"the table does not start on the asymptote of {self.integrators} integrator(s) in "
+            "every direction; correct `integrators`, or measure from a lower frequency"
+        )
+
+    def continued(self, roots: ComplexArray) -> tuple[RealArray, ComplexArray, RealArray]:
+        """Frequencies up to the last sample, G there, and how far each entry may leave each chord.
+
+        They resolve a controller with the poles `roots`. The start must be settled.
+        """
+        assert self.below is not None
+        kept, extra = self.omega > 0, about_resonances(roots, CONTROLLER_POINTS)
+        omega = np.append(EXTENSION * self.omega[kept][0], self.omega[kept])
+        entries = np.vstack([self.below, self.values[kept]]).reshape(len(omega), -1).T
+        fine = np.union1d(omega, with_midpoints(self.omega[kept]))
+        fine = np.union1d(fine, extra[(extra > omega[0]) & (extra < omega[-1])])
+        G = np.column_stack([np.interp(fine, omega, each) for each in entries])
+        stray = np.column_stack([strays(omega, each) for each in entries])
+        stray[: len(EXTENSION)] = 0
+        steps, shape = np.searchsorted(omega, fine[:-1], "right") - 1, self.values.shape[1:]
+        return fine, G.reshape(-1, *shape), stray[steps].reshape(-1, *shape)
+
+
+def generalised_count(plant: MeasuredMatrix, K: StateSpace, roots: ComplexArray) -> NyquistCount:
+    """Unstable closed-loop poles = P + integrators / 2 - (turn of det(I + L) from 0 up) / pi.
+
+    This is for u = -K y, where K has the poles `roots` in s, each as often as it has that mode.
+    """
+    if doubt := plant.unsettled_start:
+        return NyquistCount(None, doubt)
+    above, W = plant.above(roots, K.dt)
+    for frequency in above[~(np.linalg.norm(W @ K.response(above), 2, axis=(1, 2)) < 1)]:
+        return NyquistCount(
+            None,
+            f"the loop gain may reach 1 at {frequency:.6g} rad/s, at or beyond the end of the "
+            "table; measure to a higher frequency, or lower the controller's gain there",
+        )
+    omega, G, stray = plant.continued(roots)
+    k = K.response(omega)
+    if plant.inputs < plant.outputs:
+        G, k, stray = (each.swapaxes(1, 2) for each in (G, k, stray))
+    Z = np.eye(G.shape[1]) + G @ k
+    integrators, sizes = plant.integrators + np.sum(roots == 0), np.linalg.slogdet(Z)[1]
+    slope = (sizes[0] - sizes[1]) / np.log(omega[1] / omega[0])
+    if not (np.isfinite(sizes).all() and abs(slope - integrators) <= WHOLE_COUNT):
+        return NyquistCount(None, "the loop does not act on all of its integrators")
+    S = np.linalg.inv(Z)
+    # Along a chord each eigenvalue of this ratio moves straight from 1, so their angles add up.
+    steps, effort = np.angle(np.linalg.eigvals(Z[1:] @ S[:-1])), np.abs(k @ S)
+    reach = np.maximum(*(_spectral_radius(stray @ end) for end in (effort[1:], effort[:-1])))
+    for frequency in omega[1:][(reach >= 1) | (np.abs(steps).max(axis=1) > LARGEST_TURN)]:
+        return NyquistCount(
+            None,
+            f"the samples are too sparse near {frequency:.6g} rad/s to tell on which side of -1 "
+            "the loop passes; measure more finely there",
+        )
+    turn = steps.sum() - np.angle(np.linalg.eigvals(Z[-1])).sum()
+    poles = plant.unstable_poles + integrators / 2 - turn / np.pi
+    if abs(poles - round(poles)) > WHOLE_COUNT or round(poles) < 0:
+        return NyquistCount(None, "the encirclements contradict `unstable_poles` and `integrators`")
+    return NyquistCount(bool(round(poles) == 0))
+
+
+def _spectral_radius(stack: np.ndarray) -> RealArray:
+    return np.asarray(np.abs(np.linalg.eigvals(stack)).max(axis=1))
