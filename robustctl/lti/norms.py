@@ -21,7 +21,6 @@ ZOOM_STEPS = 11
 
 ON_AXIS = 1e-6  # relative; rounding moves a double eigenvalue off the axis by about sqrt(eps)
 SPREAD = 1e7  # leaves each eigenvalue an error well below ON_AXIS
-LARGE_HAMILTONIAN = 60
 MIRROR_MATCH = 0.1  # an eigenvalue's mirror image is found within this part of its real part
 NEAR_FEEDTHROUGH = 1e-4  # how near a singular value of D may be before I - D*D is not inverted
 
@@ -192,7 +191,7 @@ def _extended(system: StateSpace) -> np.ndarray:
 def _hamiltonian_eigenvalues(system: StateSpace) -> ComplexArray:
     M, k = _extended(system), 2 * system.order
     H = M[:k, :k] - M[:k, k:] @ np.linalg.solve(M[k:, k:], M[k:, :k])
-    if k >= LARGE_HAMILTONIAN and np.isfinite(H).all():
+    if np.isfinite(H).all():
         # Separating time scales triples the cost, and gains nothing if all lie within the spread.
         balanced = scipy.linalg.matrix_balance(H, permute=False)[0]
         values = np.linalg.eigvals(balanced).astype(complex)
