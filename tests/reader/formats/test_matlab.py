@@ -63,8 +63,8 @@ def test_an_object_has_its_own_response(tmp_path, version, model, expected):
 def test_an_frd_object_keeps_radians_whatever_unit_it_shows(tmp_path):
     data = {"Frequency": OMEGA[:, None], "Response": np.array([[S], [2 * S]])}
     path = saved(tmp_path, G=lti("frd", data, 0.1, {"Input": 2.0}, (2, 1), FrequencyUnit="Hz"))
-    assert "channel" in refused(path)
     samples = {"omega": [*OMEGA], "re": [0, 0, 0], "im": [*2 * OMEGA]}
+    assert read(path).data["plant"]["responses"][1] == [{"samples": samples}]
     assert read(path, channel=2).data["plant"] == {"samples": samples, "dt": 0.1, "delay": 0.2}
 
 
