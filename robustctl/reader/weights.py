@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Discriminator, Tag, model_validator
 
-from robustctl.algebra.expression import Chain, Expression, Name, Number, Power, names
+from robustctl.algebra.expression import Chain, Expression, Name, Number, Power, exact, names
 from robustctl.errors import Key, ProblemError, dotted, under
 from robustctl.lti.interconnect import common_sample_time
 from robustctl.lti.statespace import StateSpace
@@ -134,6 +134,17 @@ def limit_of(
             cause = "this limit has an unstable zero; mirror it, which keeps the shape of the gain"
             raise ProblemError(cause) from None
     return 1.0, weight
+
+
+def channel_limits(written: list[ModelSpec], scope: Scope, key: Key, dt: float | None) -> Model:
+    """A limit for each channel, as the diagonal weight of their inverses."""
+    inverses = []
+    for index, each in enumerate(written):
+        most, W = limit_of(each, scope, (*key, index), dt)
+        gain = TransferForm(((Number(1 / exact(most)),),), "z" if dt else "s")
+        inverses.append(W or Model(gain, dt=dt))
+    with under(*key):
+        return _diagonal(inverses)
 
 
 def _without_leading_zeros(falling: Sequence[Fraction]) -> list[Fraction]:

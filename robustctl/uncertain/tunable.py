@@ -74,6 +74,14 @@ class Basis:
         rows = self._ratio[0]
         return np.array(rows.sum(axis=1) if self.dt else rows[:, -1], dtype=float)
 
+    @property
+    def low_frequency_gains(self) -> RealArray:
+        """The same c, such that K tends to c . rho / s^n there, for n integrators."""
+        den, count = np.array(self._ratio[1], dtype=object), self.poles.integrators
+        for _ in range(count):  # Division by z - 1, or by s.
+            den = (np.cumsum(den) if self.dt else den)[:-1]
+        return self.steady / float(den.sum() if self.dt else den[-1]) / (self.dt or 1) ** count
+
     def response(self, omega: RealArray) -> ComplexArray:
         """A column for each function, so that K is this times the parameters."""
         return np.column_stack([response(function, omega) for function in self.functions])
@@ -102,10 +110,23 @@ class MatrixBasis:
         return len(self.basis) * int(self.pattern.sum())
 
     @property
+    def terms(self) -> list[str]:
+        return [*self.basis.terms] or [f"R{k + 1}" for k in range(len(self.basis))]
+
+    @property
+    def rank(self) -> int:
+        """The largest that the pattern allows."""
+        return sum(map(len, self.filtered))
+
+    @property
+    def roots(self) -> ComplexArray:
+        """The controller's poles in s, each as often as it has that mode."""
+        return np.tile(self.basis.roots, self.rank)
+
+    @property
     def names(self) -> list[str]:
         """Such as ki[2,1], from the first measurement to the second control."""
-        terms = self.basis.terms or [f"R{k + 1}" for k in range(len(self.basis))]
-        return [f"{term}[{i},{j}]" for term in terms for i, j in np.argwhere(self.pattern) + 1]
+        return [f"{x}[{i},{j}]" for x in self.terms for i, j in np.argwhere(self.pattern) + 1]
 
     def gains(self, parameters: RealArray) -> RealArray:
         """The R_i, shaped (functions, controls, measurements)."""

@@ -21,6 +21,7 @@ from robustctl.lti.nyquist import nyquist_count
 from robustctl.methods.loopshape.check_between import allowance, prior_checks
 from robustctl.methods.loopshape.check_figures import SEARCHED, StatedFigures, sample_agreement
 from robustctl.methods.loopshape.constraints import build_constraints
+from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
     SEEDED_POINTS,
@@ -61,8 +62,16 @@ CHECKED_LEVEL = (
 )  # the most that a weighted function may be when it is evaluated another way
 
 
-def check(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) -> list[Check]:
+def check(
+    problem: LoopshapeProblem | MultivariableProblem, result: object, status: Status
+) -> list[Check]:
     """A result without witnesses may be about the default grid and filter of 0.2.0."""
+    if isinstance(problem, MultivariableProblem):
+        from robustctl.methods.loopshape.multivariable.check import check as several_loops
+
+        return several_loops(problem, result, status)
+    if not isinstance(result, LoopshapeResult):
+        return [Check("result", False, "it is that of several loops")]
     checks = _checks(problem, result, status)
     if result.witnesses is None and problem.with_rough_defaults and not _all_hold(checks):
         stated = StatedDefaults(result.band[0], result.pid.filter if result.pid else None)

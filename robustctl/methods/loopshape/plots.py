@@ -14,6 +14,7 @@ from robustctl.lti.margins import FUNCTIONS
 from robustctl.lti.statespace import StateSpace
 from robustctl.lti.step import step_response
 from robustctl.methods.loopshape.between import worst_gains
+from robustctl.methods.loopshape.multivariable.report import for_several_loops
 from robustctl.methods.loopshape.problem import LoopshapeProblem
 from robustctl.methods.loopshape.report import LoopCurve, loop_curves
 from robustctl.methods.loopshape.result import LoopshapeResult
@@ -25,6 +26,7 @@ STEPS = 1000
 SPAN = 25.0  # in units of the inverse crossover frequency
 
 
+@for_several_loops
 def plots(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Plot]:
     if not (curves := loop_curves(problem, result)):
         return []

@@ -7,6 +7,7 @@ import numpy as np
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.margins import closed_loop_gains
 from robustctl.methods.loopshape.constraints import build_constraints
+from robustctl.methods.loopshape.multivariable.report import for_several_loops
 from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
 from robustctl.methods.loopshape.report_between import coarse_sections, grounds, interval_tables
 from robustctl.methods.loopshape.result import (
@@ -56,6 +57,7 @@ def loop_curves(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Loop
     return curves
 
 
+@for_several_loops
 def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
     problem = problem.including(result.interior)
     if result.controller is None or result.parameters is None:
@@ -113,6 +115,7 @@ def _worst_points(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Se
     return [Section("Worst points found in the ranges", table=Table("worst", columns))]
 
 
+@for_several_loops
 def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
     curves = loop_curves(problem, result)
     if not curves:

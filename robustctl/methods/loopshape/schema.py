@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag
@@ -32,7 +32,7 @@ from robustctl.reader.schema import Count, Frequency, Keyword, Positive, Spec, m
 from robustctl.reader.scope import Scope
 from robustctl.reader.structure import StructureSpec, single_loop
 from robustctl.reader.units import Dimension
-from robustctl.reader.weights import UncertaintySpec, certain_model
+from robustctl.reader.weights import UncertaintySpec, WrittenWeight, certain_model
 from robustctl.uncertain.model import Model
 from robustctl.uncertain.single_loop import (
     DEFAULT_PER_DECADE,
@@ -43,6 +43,9 @@ from robustctl.uncertain.single_loop import (
     off_poles,
 )
 from robustctl.uncertain.weighting import Place
+
+if TYPE_CHECKING:
+    from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
 
 MAX_POINTS = 2_000_000
 RUINED = 0.3  # the relative error of the first or the last corner
@@ -77,10 +80,10 @@ class PlantSpec(ModelOrTableSpec):
 
 
 class FunctionsSpec(Spec):
-    S: ModelSpec | None = None
-    T: ModelSpec | None = None
-    KS: ModelSpec | None = None
-    GS: ModelSpec | None = None
+    S: WrittenWeight | None = None
+    T: WrittenWeight | None = None
+    KS: WrittenWeight | None = None
+    GS: WrittenWeight | None = None
 
 
 class MarginsSpec(Spec):
@@ -175,7 +178,16 @@ class Schema(ProblemSpec):
     objective: Annotated[ObjectiveName, Keyword] | None = None
     intergrid: _Intergrid | None = None
 
-    def build(self, scope: Scope) -> LoopshapeProblem:
+    def build(self, scope: Scope) -> "LoopshapeProblem | MultivariableProblem":
+        key, first = next(iter(keyed_plants(self.plant, self.plants).items()))
+        G = first.matrix_table(key, "frequencies") or first.build(scope, *key)
+        if (G.outputs, G.inputs) != (1, 1):
+            from robustctl.methods.loopshape.multivariable.schema import multivariable_problem
+
+            return multivariable_problem(self, scope, FILTER_REACH)
+        for kind in ("weights", "limits"):
+            for name in (name for name, spec in getattr(self, kind) or () if type(spec) is list):
+                raise ProblemError("the loop has one channel, so this is one model", kind, name)
         return self._problem(scope, None)
 
     def _problem(self, scope: Scope, stated: StatedDefaults | None) -> LoopshapeProblem:
@@ -188,10 +200,10 @@ class Schema(ProblemSpec):
             raise ProblemError(
                 "leave this out: a table is used at its own frequencies", "frequencies"
             )
-        if self.frequencies and all(spec.frequencies or spec.samples for spec in written.values()):
+        if self.frequencies and all(spec.frequencies or spec.is_table for spec in written.values()):
             scope.notes.warnings.append("`frequencies` is not used: every plant has its own.")
         scope.note_unused(parameter for model in models for parameter in model.parameters)
-        times = [spec.dt for spec in written.values() if spec.samples and spec.dt]
+        times = [spec.dt for spec in written.values() if spec.is_table and spec.dt]
         dt = self.structure.dt or next(iter([*(model.dt for model in models), *times]), None)
         tops = [p.samples.omega[-1] for p in plants.values() if isinstance(p, MeasuredPlant)]
         fastest = float(max(tops or [FILTER_REACH * np.abs(corner_roots(models, rough)).max()]))

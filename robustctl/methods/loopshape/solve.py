@@ -21,6 +21,10 @@ from robustctl.methods.loopshape.envelope import (
 )
 from robustctl.methods.loopshape.figures import unseen_margin, with_figures
 from robustctl.methods.loopshape.generation import LeastSquares, minimise
+from robustctl.methods.loopshape.multivariable.problem import (
+    MultivariableProblem,
+    MultivariableResult,
+)
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
     Case,
@@ -60,7 +64,13 @@ UNBOUNDED = (
 )
 
 
-def solve(problem: LoopshapeProblem, effort: Effort) -> Outcome[LoopshapeResult]:
+def solve(
+    problem: LoopshapeProblem | MultivariableProblem, effort: Effort
+) -> Outcome[LoopshapeResult | MultivariableResult]:
+    if isinstance(problem, MultivariableProblem):
+        from robustctl.methods.loopshape.multivariable.solve import solve as several_loops
+
+        return several_loops(problem, effort)
     warnings = problem_warnings(problem)
     if (frequency := conflicting_frequency(problem)) is not None:
         message = f"As S + T = 1, no controller can meet both bounds at {frequency:.6g} rad/s."

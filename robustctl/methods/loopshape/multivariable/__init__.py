@@ -1,0 +1,1 @@
+"""Loop shaping for plants with several inputs or outputs."""

@@ -1,0 +1,273 @@
+"""The convex-concave procedure of Boyd, Hast and Astrom (2016) and of Karimi and Kammer (2017).
+
+A bounded loop is M = N Z^-1, with N and the return difference Z affine in the gains. With
+E = Z Z0^-1 and Y = N Z0^-1 about the last design, its gain is at most sqrt(g) wherever
+
+    [[E + E* - I, Y*], [Y, g I]] is semidefinite.
+
+That also keeps E off the negative real axis, so a step leaves the encirclements as they are. The
+solver sees the frequencies that are nearly active, and then those at which its answer fails.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from robustctl.algebra.arrays import ComplexArray, RealArray, local_maxima
+from robustctl.linalg.semidefinite import adjoint, maximise_under_lmis
+from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
+from robustctl.methods.loopshape.multivariable.scenarios import SampledBound, largest_gains
+from robustctl.outcome import Effort
+
+MAX_STEPS, MAX_ROUNDS, HALVINGS = 150, 30, 6
+SETTLED, STALLED = 1e-4, 2e-4  # the relative gains, in objective and in level, that end it
+MET = 1 + 1e-5
+PENALTIES = (1e2, 1e4)  # the price of a missed bound; the next is tried if one stays missed
+PROXIMITY = 1e-3  # the price of a step, by its mean square change in E
+SHRINKING, GROWTH = 0.3, 10.0  # the range of the low-frequency gain in one step
+VIOLATED, NEARLY_ACTIVE = 2e-6, 2e-3
+MOST_ADDED = 8  # peaks of one bound, in each round
+METRIC_SAMPLES = 60
+RUNAWAY_GAIN = 1e2  # of the loop, at the end of a grid that lies far beyond every corner
+
+Blocks = tuple[ComplexArray, ComplexArray]
+"""F0 and F of `maximise_under_lmis`. The unknowns are the step, the objective t, and g."""
+
+
+@dataclass(frozen=True, order=True)
+class Iterate:
+    """`level` is the largest scaled gain, or 1 if all are met; it ranks before the `cost`."""
+
+    level: float
+    cost: float
+    x: RealArray = field(compare=False)
+    levels: Sequence[RealArray] = field(compare=False, default=())
+
+
+class Objective:
+    """The gain at low frequency of the worst nominal plant, or the match to a desired loop."""
+
+    def __init__(self, problem: MultivariableProblem) -> None:
+        self.problem, structure = problem, problem.structure
+        units = np.array([*map(structure.gains, np.eye(len(structure)))])
+        steady = np.tensordot(units, structure.basis.low_frequency_gains, (1, 0))
+        self.steady = [steady if G.steady is None else G.steady @ steady for G in problem.plants]
+
+    def low_frequency_gain(self, x: RealArray) -> float:
+        sizes = (np.linalg.svd(np.tensordot(x, M, 1), compute_uv=False) for M in self.steady)
+        return float(min(each[self.problem.structure.rank - 1] for each in sizes))
+
+    @cached_property
+    def triangle(self) -> RealArray:
+        """R, for which the sum of |G K - L_d|^2 over the samples is |R [x, -1]|^2."""
+        assert self.problem.desired_loop
+        R = np.zeros((0, len(self.problem.structure) + 1))
+        for case in self.problem.plants:
+            G, parts = case.response, len(case.omega) // 200 + 1
+            for at in np.array_split(np.arange(len(G)), parts):
+                L = loop_columns(self.problem, case.omega[at], G[at])
+                wanted = desired_response(self.problem, case.omega[at])
+                rows = np.column_stack([L.reshape(-1, L.shape[-1]), wanted.ravel()])
+                R = np.linalg.qr(np.vstack([R, rows.real, rows.imag]), mode="r")
+        return R
+
+    def cost(self, x: RealArray) -> float:
+        if self.problem.objective == "match":
+            return float(np.sum((self.triangle @ np.append(x, -1)) ** 2))
+        return -self.low_frequency_gain(x)
+
+    def model(self, x: RealArray) -> tuple[RealArray, RealArray, list[Blocks]]:
+        """c and Q for the relative improvement, and the inequalities that define t."""
+        n, rank, cost = len(x), self.problem.structure.rank, abs(self.cost(x))
+        c, Q, blocks = np.zeros(n + 2), np.zeros((n + 2, n + 2)), []
+        if self.problem.objective == "match":
+            R = self.triangle / np.sqrt(cost + 1e-12 * np.sum(self.triangle[:, -1] ** 2))
+            c[:n], Q[:n, :n] = -2 * (R @ np.append(x, -1)) @ R[:, :n], 2 * R[:, :n].T @ R[:, :n]
+        elif cost:
+            c[n] = 1
+            for M in self.steady:  # The symmetric part of U' M V bounds its singular values below.
+                U, sizes, Vh = np.linalg.svd(np.tensordot(x, M, 1))
+                root, F = np.sqrt(sizes[:rank]), np.zeros((1, n + 2, rank, rank), complex)
+                turned = (U[:, :rank] / root).T @ M @ (Vh[:rank].T / root)
+                F[0, :n], F[0, n] = (turned + adjoint(turned)) / 2, -np.diag(cost / sizes[:rank])
+                blocks.append((np.eye(rank, dtype=complex)[None], F))
+        return c, Q, blocks
+
+
+def loop_columns(problem: MultivariableProblem, omega: RealArray, G: ComplexArray) -> ComplexArray:
+    """G K is this @ the parameters."""
+    return np.asarray(np.einsum("wpm,wmqn->wpqn", G, problem.structure.response(omega)))
+
+
+def desired_response(problem: MultivariableProblem, omega: RealArray) -> ComplexArray:
+    assert problem.desired_loop
+    L = problem.desired_loop.response(omega)
+    return L * np.eye(problem.structure.pattern.shape[1]) if L.shape[1] == 1 else L
+
+
+class Linearisation:
+    """E = I + F dK B and Y = M + A dK B for one loop, in its scales and divided by `level`."""
+
+    def __init__(self, loop: SampledBound, gains: RealArray, level: float) -> None:
+        M, B = loop.closed(gains)
+        out, into = (
+            np.exp(loop.scales[:, loop.rows, None]),
+            np.exp(-loop.scales[:, None, loop.columns]),
+        )
+        if (
+            loop.is_uncertain
+        ):  # Any F with G = P21 F will do, and the least allows the longest steps.
+            F = np.linalg.pinv(loop.P21 * into) @ loop.G
+        elif loop.bound and loop.bound.function == "GS":
+            F = np.tile(np.eye(loop.G.shape[2], dtype=complex), (len(M), 1, 1))
+        else:
+            F = loop.G
+        self.loop, self.F, self.B, self.M = loop, F, B * into, out * M * into / level
+        self.A = out * (loop.P11 * into @ F - loop.P12) / level
+
+    def blocks(self, at: np.ndarray, places: np.ndarray) -> Blocks:
+        """`places` has the function, the row and the column of each parameter."""
+        (k, i, j), (z, w), n = places.T, self.M.shape[1:], len(places)
+        left = np.hstack([self.F[at], self.A[at]])[:, :, i] * self.loop.basis[at][:, None, k]
+        F = np.zeros((len(at), n + 2, w + z, w + z), complex)
+        F[:, :n, :, :w] = left.swapaxes(1, 2)[..., None] * self.B[at][:, j, None]
+        F0 = np.zeros_like(F[:, 0])
+        F0[:, :w, :w], F0[:, w:, :w] = np.eye(w) / 2, self.M[at]
+        (F[:, -1] if self.loop.bound else F0)[:, w:, w:] = np.eye(z) / 2
+        return F0 + adjoint(F0), F + adjoint(F)
+
+    def violations(self, step: RealArray, g: float) -> RealArray:
+        change = np.tensordot(self.loop.basis, step, 1) @ self.B
+        E, Y = self.F @ change, self.M + self.A @ change
+        excess = adjoint(Y) @ Y / (g if self.loop.bound else 1) - E - adjoint(E)
+        return np.asarray(np.linalg.eigvalsh(excess)[:, -1] - 1)
+
+
+class Iteration:
+    def __init__(
+        self,
+        problem: MultivariableProblem,
+        objective: Objective,
+        loops: Sequence[SampledBound],
+        effort: Effort,
+    ) -> None:
+        self.problem, self.objective, self.loops, self.effort = problem, objective, loops, effort
+        structure = self.structure = problem.structure
+        self.places = np.argwhere(structure.gains(np.ones(len(structure))))
+        self.active = [np.zeros(0, int) for _ in loops]
+
+    def at(self, x: RealArray) -> Iterate:
+        levels = [loop.levels(self.structure.gains(x)) for loop in self.loops]
+        level = max(each.max() for each, loop in zip(levels, self.loops, strict=True) if loop.bound)
+        return Iterate(1.0 if level <= MET else float(level), self.objective.cost(x), x, levels)
+
+    def run(
+        self, x: RealArray, is_stable: Callable[[RealArray], bool], steps: int = MAX_STEPS
+    ) -> Iterate:
+        """From a stabilising x. Each step is tested only if the end turns out not to stabilise."""
+        found = self._descent(x, lambda x: True, steps)
+        return found if is_stable(found.x) else self._descent(x, is_stable, steps)
+
+    def diverges(self, x: RealArray) -> bool:
+        """Whether the gain has left the grid so far behind that evidently nothing limits it."""
+        loop = self.loops[0]
+        L = loop.G[-1] @ np.tensordot(loop.basis[-1], self.structure.gains(x), 1)
+        return bool(largest_gains(L) > RUNAWAY_GAIN)
+
+    def _descent(self, x: RealArray, is_stable: Callable[[RealArray], bool], steps: int) -> Iterate:
+        best = now = self.at(x)
+        penalties = [*PENALTIES]
+        for _ in range(steps):
+            if self.effort.spent() or self.diverges(now.x):
+                break
+            step = self.step(now, penalties[0])
+            trials = (now.x + step / 2**k for k in range(HALVINGS))
+            within = (each.clip(self.structure.lower, self.structure.upper) for each in trials)
+            if (x := next(filter(is_stable, within), now.x)) is now.x:
+                break
+            before, now = now, self.at(x)
+            best = min(best, now)
+            if max(before.level, now.level) == 1:
+                if before.cost - now.cost <= SETTLED * abs(now.cost):
+                    break
+            elif now.level > max(1, before.level * (1 - STALLED)):
+                penalties.pop(0)
+                if not penalties:
+                    break
+        return best
+
+    def step(self, now: Iterate, penalty: float) -> RealArray:
+        c, Q, fixed, linearised = self.subproblem(now, penalty)
+        for k, levels in enumerate(now.levels):
+            tops = local_maxima(levels)[:MOST_ADDED]
+            self.active[k] = np.union1d(self.active[k], tops[levels[tops] > 0.9 * now.level])
+        for _ in range(MAX_ROUNDS):
+            pairs = zip(linearised, self.active, strict=True)
+            blocks = [each.blocks(at, self.places) for each, at in pairs]
+            y = maximise_under_lmis(c, Q, *_padded(fixed + blocks))
+            step = self.structure.gains(y[:-2])
+            found = [each.violations(step, y[-1]) for each in linearised]
+            fresh = [*map(_worst_violated, found, self.active)]
+            self.active = [*map(np.union1d, self.active, fresh)]
+            if not any(map(len, fresh)) or self.effort.spent():
+                break
+        pairs = zip(found, self.active, strict=True)
+        self.active = [at[each[at] > -NEARLY_ACTIVE] for each, at in pairs]
+        return y[:-2]
+
+    def subproblem(
+        self, now: Iterate, penalty: float
+    ) -> tuple[RealArray, RealArray, list[Blocks], list[Linearisation]]:
+        """c, Q, the inequalities that have no frequency, and the loops that give the others."""
+        x, n, gains = now.x, len(now.x), self.structure.gains(now.x)
+        c, Q, blocks = self.objective.model(x)
+        metric = self._metric(gains)
+        Q[:n, :n] += PROXIMITY * metric
+        c[-1] = -penalty
+        lower = np.append(self.structure.lower - x, [SHRINKING, 1 / now.level**2])
+        upper = np.append(self.structure.upper - x, [GROWTH, np.inf])
+        units = np.tile(np.append(1 / np.sqrt(metric.diagonal()), [1, 1]), 2)
+        rows, room = np.vstack([np.eye(n + 2), -np.eye(n + 2)]), np.append(-lower, upper)
+        kept, sizes = room < np.inf, np.maximum(np.abs(room), units)
+        F0, F = room[kept] / sizes[kept] + 0j, rows[kept] / sizes[kept, None] + 0j
+        linearised = [
+            Linearisation(loop, gains, now.level if loop.bound else max(1, levels.max()))
+            for loop, levels in zip(self.loops, now.levels, strict=True)
+        ]
+        return c, Q, [*blocks, (F0[:, None, None], F[..., None, None])], linearised
+
+    def _metric(self, gains: RealArray) -> RealArray:
+        """The mean of |G dK S|^2, and a little of |dK / K|^2 for what the plant does not see."""
+        loop, (k, i, j) = self.loops[0], self.places.T
+        at = slice(None, None, len(loop.G) // METRIC_SAMPLES + 1)
+        G, f = loop.G[at], loop.basis[at]
+        K = np.tensordot(f, gains, 1)
+        S = np.linalg.inv(np.eye(G.shape[1]) + G @ K)
+        functions = f.conj()[:, k, None] * f[:, None, k]
+        seen = (adjoint(G) @ G)[:, i[:, None], i] * (S @ adjoint(S))[:, j, j[:, None]]
+        metric = (functions * seen).real.mean(axis=0)
+        sizes = np.linalg.norm(K, axis=(1, 2))[:, None].clip(1e-150)
+        unseen = np.where(metric.diagonal(), 0, (np.abs(f[:, k] / sizes) ** 2).mean(axis=0))
+        return np.asarray(metric + np.diag(1e-6 * metric.diagonal() + unseen))
+
+
+def _worst_violated(violations: RealArray, known: np.ndarray) -> np.ndarray:
+    """The highest peaks that the solver has not seen, and their neighbours."""
+    violations = violations.copy()
+    violations[known] = -np.inf
+    tops = local_maxima(violations)[:MOST_ADDED]
+    tops = tops[violations[tops] > VIOLATED]
+    return np.setdiff1d((tops[:, None] + [-1, 0, 1]).clip(0, len(violations) - 1), known)
+
+
+def _padded(blocks: list[Blocks]) -> Blocks:
+    """All at one size, each filled up with an identity."""
+    size, count = max(F0.shape[1] for F0, _ in blocks), sum(len(F0) for F0, _ in blocks)
+    constant = np.tile(np.eye(size, dtype=complex), (count, 1, 1))
+    slopes, first = np.zeros((count, blocks[0][1].shape[1], size, size), complex), 0
+    for F0, F in blocks:
+        at, own = slice(first, first := first + len(F0)), F0.shape[1]
+        constant[at, :own, :own], slopes[at, :, :own, :own] = F0, F
+    return constant, slopes
