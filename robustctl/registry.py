@@ -105,6 +105,11 @@ METHODS = {
             "The worst gains and margins of a loop over its uncertainty.",
             ("box.lower", "gain.upper", "peaks.S.upper"),
         ),
+        Method(
+            "tune",
+            "A PID or any other fixed structure, tuned for its worst case.",
+            ("gain.upper", "peaks.S.upper"),
+        ),
     )
 }
 

@@ -1,6 +1,7 @@
 """General optimisers, for costs that are finite only where a controller stabilises the loop.
 
 `quasi_newton` and `multistart` need the gradient. `cma_es` needs only a ranking of points.
+`design.minimax` is for a cost that is the largest of several, under constraints.
 """
 
 import math
@@ -91,7 +92,7 @@ def quasi_newton(
                 break
             H, fresh = None, True
             continue
-        H = _bfgs_update(H, (reached.x - point.x).ravel(), reached.gradient.ravel() - g)
+        H = bfgs_update(H, (reached.x - point.x).ravel(), reached.gradient.ravel() - g)
         idle = idle + 1 if reached.cost >= least * (1 - _IDLE_DECREASE) else 0
         least = min(least, reached.cost)
         point, fresh = reached, False
@@ -132,7 +133,7 @@ def _inverse_hessian(objective: SmoothCost[PointT], point: PointT) -> RealArray 
     return (root / np.maximum(np.abs(values) + damping, _LEAST_CURVATURE)) @ root.T
 
 
-def _bfgs_update(H: RealArray, step: RealArray, change: RealArray) -> RealArray:
+def bfgs_update(H: RealArray, step: RealArray, change: RealArray) -> RealArray:
     curvature = step @ change
     if not curvature > 0:
         return H

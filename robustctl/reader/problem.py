@@ -61,6 +61,11 @@ class ProblemSpec(Spec):
         """The method's own problem dataclass."""
         raise NotImplementedError
 
+    @classmethod
+    def with_own_names(cls, scope: Scope, data: dict[str, Any]) -> Scope:
+        """With any further names that the method's keys declare, to read on after a fault."""
+        return scope
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -108,7 +113,7 @@ def read_problem(
             return Reading(spec, scope, problem, tuple(warnings))
     # Try what those faults leave sound, so that one run shows all there is to mend.
     fields = valid_fields(schema, data, Context(constants, scope.parameters))
-    survey(fields, scope, faults, not schema.takes_improper_models)
+    survey(fields, schema.with_own_names(scope, data), faults, not schema.takes_improper_models)
     if spoilt and spoilt <= ProblemSpec.model_fields.keys():
         with faults.gathered(), suppress(NumericalError):
             schema.model_construct(**fields).build(scope)

@@ -1,7 +1,7 @@
 """Written models made from others: with new ranges, with a factor, or in a shifted variable."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -59,25 +59,29 @@ def in_terms_of(
     model: Model, values: Mapping[str, Expression], parameters: Sequence[Parameter]
 ) -> Model:
     """`values` gives each of the model's parameters as an expression in these new ones."""
+    return rewritten(model, lambda entry: replaced(entry, values), parameters)
+
+
+def rewritten(
+    model: Model, rewrite: Callable[[Expression], Expression], parameters: Sequence[Parameter]
+) -> Model:
+    """Each entry of a part with parameters is rewritten, in terms of these new ones."""
     form = model.form
     if not model.parameters:
         return model
     if isinstance(form, TransferForm):
-        rows = (tuple(replaced(entry, values) for entry in row) for row in form.entries)
-        form = replace(form, entries=tuple(rows))
+        form = replace(form, entries=tuple(tuple(map(rewrite, row)) for row in form.entries))
     elif isinstance(form, ConnectedForm):
-        parts = (replace(p, model=in_terms_of(p.model, values, parameters)) for p in form.parts)
+        parts = (replace(p, model=rewritten(p.model, rewrite, parameters)) for p in form.parts)
         form = replace(form, parts=tuple(parts))
     else:
         matrices = (getattr(form, field.name) for field in fields(form))
         form = type(form)(
-            *(
-                replace(M, varying={at: replaced(x, values) for at, x in M.varying.items()})
-                for M in matrices
-            )
+            *(replace(M, varying={at: rewrite(x) for at, x in M.varying.items()}) for M in matrices)
         )
-    used = {name for p in model.parameters for name in names(values[p.name])}
-    return replace(model, form=form, parameters=tuple(p for p in parameters if p.name in used))
+    model = replace(model, form=form)
+    used = frozenset().union(*map(names, expressions(model)))
+    return replace(model, parameters=tuple(p for p in parameters if p.name in used))
 
 
 def times(model: Model, factor: Expression) -> Model:

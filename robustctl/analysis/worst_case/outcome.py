@@ -47,13 +47,13 @@ def worst_case_outcome(problem: WorstCaseProblem, analysis: WorstCase) -> Outcom
         result = WorstCaseResult(False, box if problem.analysed.is_uncertain else None)
         return Outcome(Status.FAILED, message, result, notes)
     result = _figures(problem, analysis)
-    found = searched(
-        written, witnesses(answers(problem, result)), result.is_robustly_stable, analysis.effort
-    )
-    result = replace(
-        result, worst_plants=found.plants, sensitivity=found.sensitivity, step=found.step
-    )
-    notes += found.warnings
+    if problem.wants("step"):
+        at, is_robust = witnesses(answers(problem, result)), result.is_robustly_stable
+        found = searched(written, at, is_robust, analysis.effort)
+        result = replace(
+            result, worst_plants=found.plants, sensitivity=found.sensitivity, step=found.step
+        )
+        notes += found.warnings
     if written.lead[1]:
         notes += (
             "The controller is improper, so it cannot be built as written, and K S has no bound. "
@@ -80,11 +80,14 @@ def _figures(problem: WorstCaseProblem, analysis: WorstCase) -> WorstCaseResult:
         result = replace(
             result,
             gain=figure(GAIN) if weighted else None,
-            peaks=Peaks(*(figure(Question(name)) for name in FUNCTIONS)),
-            disk=analysis.disk(),
+            peaks=Peaks(*(figure(Question(name)) for name in FUNCTIONS))
+            if problem.wants("peaks")
+            else None,
+            disk=analysis.disk() if problem.wants("disk") else None,
             limit_ratios={each.kind: figure(each) for each in problem.ratio_questions()},
         )
-    margin = figure(PERFORMANCE_MARGIN) if weighted and result.box else None
+    has_margin = weighted and result.box and problem.wants("performance_margin")
+    margin = figure(PERFORMANCE_MARGIN) if has_margin else None
     return replace(result, performance_margin=margin)
 
 

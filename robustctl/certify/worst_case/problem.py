@@ -19,6 +19,10 @@ class WorstCaseProblem(ControlledLoop):
 
     limits: dict[Question, float] = field(default_factory=dict)
     hertz: bool = False  # whether to show frequencies in Hz, as the problem wrote them
+    only: frozenset[str] | None = None  # the figures wanted besides `box`, `gain` and the ratios
+
+    def wants(self, figure: str) -> bool:
+        return self.only is None or figure in self.only
 
     @cached_property
     def analysed(self) -> WorstCaseLoop:

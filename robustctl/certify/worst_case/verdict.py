@@ -35,7 +35,9 @@ def _shape_fault(problem: WorstCaseProblem, result: WorstCaseResult) -> str | No
         "disk": robust,
     }
     for name, is_due in due.items():
-        if (getattr(result, name) is not None) != is_due:
+        if (getattr(result, name) is not None) != (
+            is_due and (name in ("box", "gain") or problem.wants(name))
+        ):
             return f"{name} is missing, or the loop has no such figure"
     if result.limit_ratios.keys() != {each.kind for each in problem.ratio_questions() if robust}:
         return "there is not one ratio for each limit that varies with the frequency"

@@ -1,0 +1,139 @@
+"""What a tuned design achieved, and how near it came to what it missed, in words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from robustctl.certify.margin.result import Audit
+from robustctl.certify.mu.claims import infinite_cause
+from robustctl.certify.worst_case.figures import GAIN, DiskMargin, Figure
+from robustctl.design.robust_tuning import RobustTuning
+from robustctl.design.scenario_tuning import FAST_POLE, SLOW_POLE, Demands, Design
+from robustctl.linalg.stability import boundary_excess
+from robustctl.methods.tune.problem import TuneProblem
+from robustctl.methods.tune.result import (
+    MARGINS,
+    REGION,
+    STABILITY,
+    TuneResult,
+    demand_name,
+    disk_margin,
+    figure_of,
+)
+from robustctl.outcome import Status
+from robustctl.report.formats import assignments, at_least, at_most, roots
+from robustctl.uncertain.polynomial.region import Region
+
+NEAR_GUARD = -0.85  # the logarithm of a pole's distance over its guard's
+_LOCAL = "The search is local, so one may exist: try more `restarts`, or a richer structure."
+_ROUNDING = 1e-9
+
+
+def unstabilised(search: RobustTuning, design: Design) -> str:
+    lead = "No stabilising controller of this structure was found"
+    if search.effort.spent():
+        return f"{lead} within the time limit."
+    nearest = ""
+    if (pole := search.tuning.worst_pole(design.theta)) is not None:
+        variable = "z" if search.listed[0].bare.dt else "s"
+        nearest = f"; the nearest left a pole at {variable} = {roots([pole])}"
+    return f"{lead} from {search.starts} start(s){nearest}. {_LOCAL}"
+
+
+def sentences(problem: TuneProblem, result: TuneResult, demands: Demands) -> Iterator[str]:
+    box, gain = result.box, result.gain
+    if STABILITY in result.missed and box:
+        yield (
+            "No controller was found that is proven stable over the whole uncertainty; this one "
+            f"is, up to {at_least(box.lower, 5)} times it{_where(box)}. Do not use it. {_LOCAL}"
+        )
+        return
+    if result.missed:
+        misses = "; ".join(_misses(problem, result))
+        yield "No controller was found that is proven to meet every demand."
+        yield f"With the nearest, {misses}."
+    else:
+        every = " on every plant" * bool(box or result.plants)
+        meets = ", and meets every demand" * bool(problem.limits or problem.disk or problem.region)
+        yield f"The tuned loop is stable{every}{meets}."
+    if gain and gain.upper < math.inf:
+        worst = "worst " * bool(box or result.plants)
+        ends = f"{at_least(gain.lower, 5)} and {at_most(gain.upper, 5)}"
+        yield f"The {worst}weighted gain is between {ends}."
+    elif gain and gain.lower == math.inf and result.controller:
+        closed = problem.closed(result.controller)[0]
+        if cause := infinite_cause(closed.loop, closed.written):
+            yield f"It is infinite because{cause.partition(':')[2]}"
+            return
+    elif demands.cost and not (gain or result.missed):
+        aim = "GS/s" if demands.cost.weight else "GS"
+        yield f"Without weights, it was tuned to reject a load disturbance, by the peak of {aim}."
+    if result.missed:
+        yield _LOCAL
+
+
+def _misses(problem: TuneProblem, result: TuneResult) -> Iterator[str]:
+    if "weights" in result.missed:
+        yield "the weighted gain has no bound"
+    for question, most in problem.limits.items():
+        if demand_name(question) in result.missed and (figure := figure_of(result, question)):
+            name = "the weighted gain" if question == GAIN else f"the peak of {question.kind}"
+            size = f"reaches {figure.lower:.5g}"
+            if figure.lower <= most:
+                size = f"is between {figure.lower:.7g} and {figure.upper:.7g}"
+            limit = (
+                f" times limits.{question.kind}"
+                if question.weight
+                else f", against {demand_name(question)} = {most:g}"
+            )
+            yield f"{name} {size}{limit}"
+    if MARGINS in result.missed and (found := disk_margin(result)):
+        margin = DiskMargin.of(found)
+        yield (
+            f"the disk margin is {at_least(found.lower, 4)} (a gain of "
+            f"{at_least(margin.gain_margin_up, 3)} either way, or "
+            f"{at_least(margin.phase_margin_deg, 3)} deg), against the {problem.disk:.4g} that "
+            "`margins` needs"
+        )
+    if REGION in result.missed and problem.region:
+        yield _region_miss(
+            problem.region, next(x for x in result.region if x.status is not Status.OK)
+        )
+
+
+def _region_miss(region: Region, found: Audit) -> str:
+    margin, lead = found.margin, f"the `region` {region.describe()}"
+    if not margin.nominal_stable and len(margin.poles):
+        pole = complex(margin.poles[region.excess(margin.poles).argmax()])
+        pair = [complex(pole.real, abs(pole.imag))]
+        return f"{lead} leaves out the pole at {region.variable} = {roots(pair)}"
+    if margin.box and margin.nominal_stable:
+        return f"{lead} holds up to {at_least(margin.box.lower, 4)} times the ranges"
+    return f"{lead} is not shown to hold the poles"
+
+
+def _where(figure: Figure) -> str:
+    return f", and turns unstable near {assignments(figure.parameters)}" * bool(figure.parameters)
+
+
+def design_warnings(
+    problem: TuneProblem, result: TuneResult, design: Design, is_cut_short: bool
+) -> Iterator[str]:
+    if is_cut_short:
+        yield "The time limit ended the search; this is the best controller found until then."
+    if design.levels.get(SLOW_POLE, -math.inf) > NEAR_GUARD:
+        yield (
+            "A pole of the closed loop is very near the stability boundary, as nothing in the "
+            "demands keeps it away. `region: {decay: ...}` would, and so would a weight on GS."
+        )
+    if design.levels.get(FAST_POLE, -math.inf) > NEAR_GUARD:
+        yield (
+            "Nothing in the demands bounds the controller's gain or speed, so the search stopped "
+            "at a closed-loop pole far beyond the plant's. Add a weight or a limit on KS."
+        )
+    assert result.controller is not None
+    K = result.controller.system
+    size = np.abs(K.A - np.eye(K.order) * bool(K.dt)).max(initial=0.0)
+    if (boundary_excess(np.linalg.eigvals(K.A), K.dt) > _ROUNDING**0.5 * size).any():
+        yield "The controller is itself unstable: it must not run with the loop open."
