@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustctl.algebra.arrays import ComplexArray
+from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.ranges import ParameterBox
 from robustctl.analysis.worst_case.search import highest_gain, least_stable
 from robustctl.certify.mu.written import WrittenClosedLoop, WrittenController
@@ -66,10 +66,10 @@ class RobustTuning:
             self.structure, self.demands, self.listed[0], scenarios, self.effort, frequencies
         )
 
-    def run(self) -> Design:
-        """The first start gathers the scenarios, on which the others then compete."""
+    def run(self, guesses: Sequence[RealArray] = ()) -> Design:
+        """The first start, from any `guesses`, gathers the scenarios on which all then compete."""
         self.starts = 1
-        found = [self._with_witnesses(self.tuning.from_start(0), ROUGH)]
+        found = [self._with_witnesses(self.tuning.from_start(0, guesses), ROUGH)]
         for _ in range(2):  # The winner may need further scenarios, on which it fails.
             tuning, count = self.tuning, len(self.scenarios)
             found += self._restarted(tuning, found[0])

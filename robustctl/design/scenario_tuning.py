@@ -118,12 +118,16 @@ class ScenarioTuning:
     effort: Effort
     frequencies: Sequence[float] = ()
 
-    def from_start(self, index: int, accuracy: Accuracy = ROUGH) -> Design:
-        """From the best of some draws, which depend on the seed and `index` alone."""
+    def from_start(self, index: int, guesses: Sequence[RealArray] = ()) -> Design:
+        """From the best of some draws, which depend on the seed and `index` alone.
+
+        Any `guesses` take the place of the draws, in the entries that are not NaN.
+        """
         rng = np.random.default_rng([self.effort.seed, index])
         is_given = not (index or np.isnan(self.structure.start).any())
         starts, found = Starts(self.structure, self.nominal.bare, self._rates), []
-        for _ in range(1 if is_given else DRAWS):
+        # The best of many draws tends to lie in the same valley every time.
+        for _ in range(1 if is_given or guesses else 2 if index % 2 else DRAWS):
             try:
                 found.append(self.judged(*starts.draw(rng, keeps_start=not index)))
             except BREAKDOWNS:
@@ -131,9 +135,15 @@ class ScenarioTuning:
         if not found:
             theta = self.structure.typical.clip(self.structure.lower, self.structure.upper)
             found = [self.judged(theta, np.abs(self.structure.typical))]
-        # The best draw tends to lie in the same valley every time.
-        best = min(found[: DRAWS if index % 2 == 0 else 2], key=self._promise)
-        return self.improved(best, accuracy)
+        if guesses:
+            found = [self._guessed(each, found[0]) for each in guesses]
+        return self.improved(min(found, key=self._promise), ROUGH)
+
+    def _guessed(self, guess: RealArray, drawn: Design) -> Design:
+        K = self.structure
+        theta = np.where(np.isnan(guess), drawn.theta, guess).clip(K.lower, K.upper)
+        sizes = np.abs(theta - self._origins)
+        return self.judged(theta, np.where(sizes > 0, sizes, drawn.units))
 
     def judged(self, theta: RealArray, units: RealArray) -> Design:
         poles = self._pieces(self._instability, theta)

@@ -12,7 +12,7 @@ import numpy as np
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.uncertain.blocks import Block, BlockStructure, ComplexScalar
 
-MOST_STEPS, RESTART = 24, 4
+ROUGH_STEPS, MOST_STEPS, RESTART = 20, 60, 4
 SETTLED = 1e-6
 RIVAL_SHARE = 0.7  # of the highest gain; a lower one need not settle
 _TINY = 1e-150
@@ -33,9 +33,9 @@ class SkewedGain:
         self.is_norm = len(blocks) == 1 and not self.scalars
 
     def gains(self, M: ComplexArray) -> RealArray:
-        """inf where the held blocks alone make the loop singular."""
+        """Rough where the iteration is slow, and inf where the held blocks alone make the loop singular."""
         if not self.is_norm:
-            return self.with_vectors(M)[0]
+            return self.with_vectors(M, ROUGH_STEPS)[0]
         M = M if M.shape[1] <= M.shape[2] else M.swapaxes(1, 2)
         if M.shape[1] == 1:
             return np.sqrt((M.real**2 + M.imag**2).sum(axis=(1, 2)))
@@ -45,7 +45,9 @@ class SkewedGain:
         a, d = square[:, 0, 0].real / 2, square[:, 1, 1].real / 2
         return np.sqrt(a + d + np.hypot(a - d, np.abs(square[:, 0, 1])))
 
-    def with_vectors(self, M: ComplexArray) -> tuple[RealArray, ComplexArray, ComplexArray]:
+    def with_vectors(
+        self, M: ComplexArray, steps: int = MOST_STEPS
+    ) -> tuple[RealArray, ComplexArray, ComplexArray]:
         """The gains, and the y and x for which d log gain = Re(y* dM x)."""
         if self.is_norm:
             U, values, Vh = np.linalg.svd(M, full_matrices=False)
@@ -53,7 +55,7 @@ class SkewedGain:
         adjoint, (count, outputs, inputs) = M.conj().swapaxes(1, 2), M.shape
         y, x = (np.tile(np.exp(1j * np.arange(n) ** 2), (count, 1)) for n in (outputs, inputs))
         size = np.full(count, np.nan)
-        for step in range(MOST_STEPS):
+        for step in range(steps):
             a, z = (M @ x[..., None])[..., 0], (adjoint @ y[..., None])[..., 0]
             read, sent = _lengths(a, self.rows), _lengths(z, self.columns)
             products = read * sent
@@ -61,8 +63,8 @@ class SkewedGain:
                 products[:, k] = np.abs((z[:, columns].conj() * a[:, rows]).sum(axis=1))
             inner, grown = (y.conj() * a).sum(axis=1), products @ self.grows + _TINY
             found = (np.abs(inner) - products @ ~self.grows) / grown
-            is_rival = ~(found * RIVAL_SHARE > found.min())
-            if step == MOST_STEPS - 1 or (np.abs(found / size - 1) < SETTLED)[is_rival].all():
+            is_rival = ~(found * RIVAL_SHARE > np.abs(found).min())
+            if step == steps - 1 or (np.abs(found / size - 1) < SETTLED)[is_rival].all():
                 break
             size = np.where(found > 0, found, (size if step else np.abs(inner) / grown) / 4)
             sizes = np.where(self.grows, size[:, None], 1.0)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustctl.algebra.arrays import RealArray
 from robustctl.algebra.expression import Name
 from robustctl.algebra.parser import parse
 from robustctl.analysis.mu.enclosed import is_stable, nominal_stability
@@ -16,13 +17,14 @@ from robustctl.certify.margin.result import Audit
 from robustctl.certify.mu.claims import centre_warnings
 from robustctl.certify.worst_case.figures import BOX, GAIN, Figure, Question
 from robustctl.design.cover import fitting_cover
-from robustctl.design.full_order import least_norm
+from robustctl.design.full_order import least_norm, reduced_controllers
 from robustctl.design.poles import stable_region
 from robustctl.design.robust_tuning import RobustTuning
 from robustctl.design.scenario_tuning import BREAKDOWNS, MET, REGION, Demands, Design, Stage
 from robustctl.design.scenarios import DesignPlant
 from robustctl.design.structures import Structure
 from robustctl.lti.interconnect import Controller
+from robustctl.lti.statespace import StateSpace
 from robustctl.methods.tune.messages import design_warnings, sentences, unstabilised
 from robustctl.methods.tune.problem import DISKS, TuneProblem, across
 from robustctl.methods.tune.result import (
@@ -33,11 +35,14 @@ from robustctl.methods.tune.result import (
     unproven,
     worst_of,
 )
-from robustctl.methods.tune.tunables import ModelParameters
+from robustctl.methods.tune.tunables import MatrixEntries, ModelParameters
 from robustctl.outcome import Effort, Outcome, Status
+from robustctl.uncertain.factors import Weight
 from robustctl.uncertain.family import FamilyProblem
+from robustctl.uncertain.lft import ParametricPlant
 from robustctl.uncertain.loop import fixed_mode_hint
 from robustctl.uncertain.model import Model, TransferForm
+from robustctl.uncertain.weighting import weighted_loop
 
 ROOM = 1e-3  # the share of a limit that a design leaves to the proof
 MOST_PROOFS = 5
@@ -66,7 +71,7 @@ def _tuned(problem: TuneProblem, effort: Effort) -> Outcome[TuneResult]:
     plants = [DesignPlant(each.written, each.views.build) for each in problem.loops]
     share = replace(effort, time_limit=effort.time_limit and SEARCH_SHARE * effort.time_limit)
     search = RobustTuning(plants, structure, _demands(problem, structure), share, problem.restarts)
-    best = proof = _Proof(problem, search, search.run(), effort)
+    best = proof = _Proof(problem, search, search.run([*_guesses(problem, search)]), effort)
     is_cut_short = share.spent()
     for _ in range(MOST_PROOFS - 1):
         if share.spent() or not proof.revises_search():
@@ -105,6 +110,24 @@ def structure_of(problem: TuneProblem) -> Structure:
     return Structure.affine(
         lambda x: Controller(stated.system(x), problem.feedback).positive, *ends
     )
+
+
+def _guesses(problem: TuneProblem, search: RobustTuning) -> Iterator[RealArray]:
+    """A free state space can start from a reduced H-infinity controller."""
+    stated, loop = problem.tunables, search.listed[0].loop
+    if not (isinstance(stated, MatrixEntries) and (n := stated.order)):
+        return
+    if stated.fixed or not stated.free[n:, n:].all():
+        return
+    if loop.structure.is_mixed or not problem.written.blocks:
+        weights = dict.fromkeys(("S", "KS"), Weight(StateSpace.static(1.0)))
+        loop = weighted_loop(ParametricPlant(search.listed[0].bare), (), weights)
+    for K in reduced_controllers(loop, n):
+        K, k = K if problem.feedback == "positive" else -K, K.order
+        M = np.zeros(stated.free.shape)
+        M[np.ix_(*(np.r_[:k, n:size] for size in M.shape))] = K.matrix
+        M[k:n, k:] = np.nan  # Further states are drawn, and at first are not seen.
+        yield M[stated.free]
 
 
 def _limits(problem: TuneProblem) -> dict[Question, float]:
