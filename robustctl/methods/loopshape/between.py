@@ -127,9 +127,13 @@ def _pieces(problem: LoopshapeProblem, data: Sampled, prior: Prior, share: float
     along, basis = (omega - data.omega[k]) / steps, problem.basis.response(omega)
     K, noise, zero = Size.of("K", basis), data.measurement_error, np.zeros(len(omega))
     if isinstance(prior, Damping):
-        G = data.plant[k] + along * np.diff(data.plant)[k]
+        G = data.undelayed[k] + along * np.diff(data.undelayed)[k]
         stray = chord_error(data, prior, k, low, high, share) + BENDING * np.abs(G)
         stray += noise[k] + along * np.diff(noise)[k] + CROSS_TERM * _step(G)
+        # A known dead time bends L into an arc, and at worst takes it right round the origin.
+        turn = data.case.delay * (high - low)
+        stray += np.minimum(turn**2 / 8 + CROSS_TERM * turn, 2) * np.abs(G)
+        G = G * np.exp(-1j * data.case.delay * omega)
         columns, plant = basis * G[:, None], np.abs(G) + stray
         centre, error = K.times(np.abs(G)), K.times(stray)
     else:

@@ -17,13 +17,13 @@ from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.frequencies import highest_frequency
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins, shortfalls
-from robustctl.lti.nyquist import nyquist_count
 from robustctl.methods.loopshape.check_between import allowance, prior_checks
 from robustctl.methods.loopshape.check_figures import SEARCHED, StatedFigures, sample_agreement
 from robustctl.methods.loopshape.constraints import build_constraints
 from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
+    LAG_LEVEL,
     SEEDED_POINTS,
     LoopshapeProblem,
     PlantPoint,
@@ -47,7 +47,7 @@ from robustctl.methods.loopshape.result import (
     misses_between_samples,
 )
 from robustctl.methods.loopshape.rows import proves_infeasible
-from robustctl.methods.loopshape.sampling import sample
+from robustctl.methods.loopshape.sampling import sample, table_count
 from robustctl.outcome import Check, Evidence, Status, close, weakest
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.polynomial.family import Ball, Norm
@@ -94,7 +94,11 @@ def _checks(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) 
     if result.controller is None or result.parameters is None:
         return [scope, *_no_design(problem, plants, result, status)]
     K = WrittenResponse(Written(result.controller.negative))
-    loops = [RefereeLoop(plant, K, bool(result.stable and plant.model)) for plant in plants]
+    is_new = result.witnesses is not None
+    loops = [
+        RefereeLoop(plant, K, bool(result.stable and plant.model), is_new and plant.case.delay > 0)
+        for plant in plants
+    ]
     figures = StatedFigures(demands, result, result.parameters, K, loops)
     checks = [
         scope,
@@ -159,9 +163,9 @@ def _stability(figures: StatedFigures, controller: Controller, status: Status) -
             found = stability(loop.plant.model.written, figures.K.written)
             verdicts.append(found.stable)
             evidence.append(found.evidence)
-        elif table := loop.plant.case.table:
+        elif (case := loop.plant.case).table:
             # The solver's count also says whether the samples can decide at all.
-            counted = nyquist_count(table, controller.negative, figures.problem.basis.roots).stable
+            counted = table_count(case, controller.negative, figures.problem.basis.roots).stable
             verdicts.append(counted if counted == loop.meets_nyquist() else None)
             evidence.append(Evidence.SAMPLED)
     stated = figures.result.stable
@@ -215,9 +219,11 @@ def _misplaced_frequencies(problem: LoopshapeProblem, result: LoopshapeResult) -
         return "each plant needs its list of added frequencies"
     for case, extra in zip(problem.cases, result.added, strict=False):
         on_axis = (extra >= 0) & (extra <= highest_frequency(problem.basis.dt)) & np.isfinite(extra)
-        fixed = case.table or (result.prior and not case.is_inside)
+        if case.table:
+            on_axis &= (extra > case.omega[0]) & (extra < case.omega[-1]) & (case.delay > 0)
+        fixed = result.prior and not case.is_inside
         if len(extra) and (fixed or not on_axis.all()):
-            return "frequencies can be added only to a model, on its axis and without a prior"
+            return "frequencies can be added only where the response is known, and without a prior"
     return None
 
 
@@ -325,6 +331,10 @@ def _between_samples(figures: StatedFigures) -> list[Check]:
         evidence = Evidence.SAMPLED if None in proofs else Evidence.ENCLOSURE
         detail = "no weighted function may cross its bound"
         checks.append(Check("bounds at every frequency", False not in proofs, detail, evidence))
+    lagged = [loop for loop in figures.loops if loop.follows_lag]
+    if shares := [loop.weighted([b], loop.lag_sweep) for loop in lagged for b in problem.bounds]:
+        detail = f"with it exact between the samples, a bound is used to {max(shares):.6g}"
+        checks.append(Check("dead time", max(shares) <= LAG_LEVEL, detail, Evidence.SAMPLED))
     if result.prior:
         checks += prior_checks(figures, result.prior)
     if result.prior and (peak := result.band_peak):

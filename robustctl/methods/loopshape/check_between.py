@@ -135,6 +135,8 @@ class Tube:
         self.G, self.noise = loop.plant.at(self.omega)[0], np.zeros(len(self.omega))
         if (table := loop.plant.case.table) and table.samples.radius is not None:
             self.noise = table.samples.radius[-len(self.omega) :]
+        # The prior on the damping is about what a table's known dead time leaves.
+        self.rest = table.samples.values[-len(self.omega) :] if table else self.G
         self._roots: dict[WrittenResponse, list[Any]] = {}
 
     def fault(self, prior: Prior) -> str | None:
@@ -172,8 +174,10 @@ class Tube:
         K, growth = self.K(centre), self._growth(self.K, cells)
         most_K = np.abs(K) * growth
         if isinstance(prior, Damping):
-            G, stray = self._chord(self.G, self.noise, cells)
-            stray = stray + self._hidden(prior, cells)
+            G, stray = self._chord(self.rest, self.noise, cells)
+            lag = plant.case.delay
+            stray = stray + self._hidden(prior, cells) + abs(G) * np.minimum(lag * cells.half, 2)
+            G = G * np.exp(-1j * lag * centre)
             L, error, most_G = K * G, np.abs(K * G) * (growth - 1) + most_K * stray, abs(G) + stray
         else:
             L, error = self._enveloped(prior, cells)
@@ -208,7 +212,7 @@ class Tube:
     def _bend(self, *three: np.ndarray) -> tuple[RealArray, RealArray]:
         """The size of the divided difference at these samples, and what noise may add to it."""
         (a, b, c), (Ga, Gb, Gc), (ra, rb, rc) = (
-            values[np.array(three)] for values in (self.omega, self.G, self.noise)
+            values[np.array(three)] for values in (self.omega, self.rest, self.noise)
         )
         doubt = (ra * abs(b - c) + rb * abs(a - c) + rc * abs(a - b)) / abs((a - b) * (b - c))
         return abs(((Gc - Gb) / (c - b) - (Gb - Ga) / (b - a)) / (c - a)), doubt / abs(a - c)

@@ -65,7 +65,7 @@ def chord_error(
 
     A `share` below 1 stands for a step that is shorter by its square root.
     """
-    omega, G, noise = data.omega, data.plant, data.measurement_error
+    omega, G, noise = data.omega, data.undelayed, data.measurement_error
 
     def bend(three: NDArray[np.intp]) -> tuple[RealArray, RealArray]:
         value, doubt = _difference(omega[three], G[three], noise[three])
@@ -95,7 +95,7 @@ def chord_error(
 
 def holds_mode(data: Sampled) -> NDArray[np.bool_]:
     """The intervals in which the curvature peaks, at more than the smooth rest could give."""
-    bends = np.pad(np.abs(second_differences(data.omega, data.plant)), 1)
+    bends = np.pad(np.abs(second_differences(data.omega, data.undelayed)), 1)
     both = np.pad(bends[:-1] + bends[1:], 1)
     rest = np.abs(data.plant[1:]) / (OTHER_MODES * data.omega[1:]) ** 2
     return both[1:-1] >= np.max([both[:-2], both[2:], 2 * rest], axis=0)
@@ -138,7 +138,7 @@ def _poles_shown(data: Sampled, damping: float) -> ComplexArray:
     are at least half of the stated mode's half-width apart, as closer ones would show only noise.
     Two close modes look like one with less damping, but it then misses the next sample each side.
     """
-    omega, G = data.omega, data.plant
+    omega, G = data.omega, data.undelayed
     departures = np.abs(second_differences(omega, G)) * np.diff(omega)[1:] * np.diff(omega)[:-1]
     around = sliding_window_view(
         np.pad(departures, NOISE_WINDOW + 1, "reflect"), 2 * NOISE_WINDOW + 1

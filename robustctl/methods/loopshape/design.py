@@ -8,11 +8,17 @@ import numpy as np
 from robustctl.algebra.arrays import RealArray
 from robustctl.errors import ProblemError
 from robustctl.lti.frequencies import highest_frequency, with_midpoints
-from robustctl.lti.margins import Margins, shortfalls
+from robustctl.lti.margins import LAG_STEP, Margins, shortfalls
 from robustctl.methods.loopshape.figures import ModelLoop
 from robustctl.methods.loopshape.generation import ConvexSolution, LeastSquares, compress, minimise
 from robustctl.methods.loopshape.iteration import Linearisation, diverges
-from robustctl.methods.loopshape.problem import BOUND_LEVEL, LoopshapeProblem, PlantPoint, Prior
+from robustctl.methods.loopshape.problem import (
+    BOUND_LEVEL,
+    Case,
+    LoopshapeProblem,
+    PlantPoint,
+    Prior,
+)
 from robustctl.methods.loopshape.sampling import Sampled, all_stable, sample, sampled_peak
 from robustctl.outcome import Effort
 
@@ -22,6 +28,7 @@ PERFORMANCE_GAP = 1 + 1e-4
 MOST_ADDED = 5000
 GAIN_REDUCTIONS = 0.5 ** np.arange(12)
 PEAK_DIVISIONS = 25
+FIRST_LAGS = np.arange(LAG_STEP, 4 * np.pi, LAG_STEP)  # radians of a table's dead time
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,7 @@ class LoopDesign(Linearisation):
     def solved(self, last: RealArray | None = None) -> "LoopDesign":
         """From any `last` parameters. Where a model misses a demand, frequencies are added."""
         problem, found = self.problem, self._solved_at_samples(last)
-        free = [case.model and (case.is_inside or not self.prior) for case in problem.cases]
+        free = [(c.model or c.delay) and (c.is_inside or not self.prior) for c in problem.cases]
         for _ in range(REFINEMENTS):
             if (x := found.feasible_parameters) is None or not any(free) or self.effort.spent():
                 break
@@ -108,12 +115,17 @@ class LoopDesign(Linearisation):
 
 
 def design_loop(problem: LoopshapeProblem, prior: Prior | None, effort: Effort) -> LoopDesign:
-    # The grid is that of the nominal plant, and would miss the resonances of the corners.
-    added = [
-        case.resonances if case.has_interior and not prior else case.omega[:0]
-        for case in problem.cases
-    ]
+    added = [case.omega[:0] if prior else _first_added(case) for case in problem.cases]
     return LoopDesign(problem, sample(problem, added), prior, effort).solved()
+
+
+def _first_added(case: Case) -> RealArray:
+    """The grid misses the resonances of the corners, and may miss the turns of a dead time."""
+    if not case.delay:
+        return case.resonances if case.has_interior else case.omega[:0]
+    omega, lags = case.omega, FIRST_LAGS / case.delay
+    lags = lags[(lags > omega[0]) & (lags < omega[-1])]
+    return lags[np.diff(omega)[np.searchsorted(omega, lags) - 1] * case.delay > 2 * LAG_STEP]
 
 
 def _violated(loop: ModelLoop, data: Sampled, performance: float) -> RealArray:
@@ -137,4 +149,6 @@ def _violated(loop: ModelLoop, data: Sampled, performance: float) -> RealArray:
             places = [loop.margins[name].frequency for name in missed]
             fresh = np.concatenate([fresh, with_midpoints(data.omega), np.trim_zeros(places)])
     fresh = fresh[np.isfinite(fresh) & (fresh > 0)]
+    if data.case.table:
+        return fresh[(fresh > loop.grid[0]) & (fresh < loop.grid[-1])]
     return fresh[fresh <= highest_frequency(problem.basis.dt)]

@@ -33,7 +33,7 @@ from robustctl.lti.margins import (
     severity,
 )
 from robustctl.lti.norms import h2_norm, level_crossings
-from robustctl.lti.nyquist import below_samples, peak_above
+from robustctl.lti.nyquist import peak_above
 from robustctl.lti.realisation import realise
 from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.problem import Case, GainBound, LoopshapeProblem
@@ -41,6 +41,7 @@ from robustctl.methods.loopshape.result import LoopshapeResult, Pid, WorstPoint
 from robustctl.methods.loopshape.sampling import (
     Sampled,
     all_stable,
+    lag_grid,
     plant_response,
     sample_at_zero,
     sampled_peak,
@@ -59,7 +60,10 @@ MOST_EXACT_ORDER = 40
 
 @dataclass(frozen=True, eq=False)
 class ModelLoop:
-    """A model under K, each figure found when it is asked for, from the frequencies `grid`."""
+    """A model under K, each figure found when it is asked for, from the frequencies `grid`.
+
+    A table with a known dead time counts as one within its band, on the chords of the rest.
+    """
 
     problem: LoopshapeProblem
     case: Case
@@ -71,7 +75,9 @@ class ModelLoop:
     @classmethod
     def of(cls, problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> "ModelLoop":
         """Without dead time or a radius, the grid includes every stretch above a bound."""
-        return cls(problem, data.case, K, _search_grid(problem, data, K))
+        case = data.case
+        grid = lag_grid(case, K, data.omega) if case.delay else _search_grid(problem, data, K)
+        return cls(problem, case, K, grid)
 
     def figure(self, name: str) -> Peak:
         """One of FUNCTIONS or MARGINS, or "performance"."""
@@ -105,6 +111,9 @@ class ModelLoop:
             G, radius, K = self._responses(omega)
             return K * G, radius * np.abs(K)
 
+        if self.case.table:
+            grid = np.append(BELOW_TABLE * self.grid[0], self.grid)
+            return curve_margins(curve, grid, float(grid[-1]))
         return curve_margins(curve, self.grid, highest_frequency(self.K.dt))
 
     def _sizes(self, omega: RealArray) -> dict[str, RealArray]:
@@ -120,13 +129,14 @@ class ModelLoop:
         return *plant_response(self.case, self.grid), response(self.K, self.grid)
 
 
-def _margins_at_samples(data: Sampled, K: StateSpace) -> dict[str, Peak]:
+def _margins_at_samples(problem: LoopshapeProblem, data: Sampled, K: StateSpace) -> dict[str, Peak]:
     """A table is first extended down to its low-frequency asymptote."""
-    omega, G, radius = data.omega, data.plant, data.radius
+    if data.case.delay:
+        return ModelLoop.of(problem, data, K).margins
+    omega = data.omega
     if data.case.table and data.case.omega[0] > 0:
-        below = below_samples(data.case.table, BELOW_TABLE)
-        omega, G = np.append(BELOW_TABLE * omega[0], omega), np.append(below, G)
-        radius = np.append(radius[0] * np.abs(below) / (abs(data.plant[0]) or 1.0), radius)
+        omega = np.append(BELOW_TABLE * omega[0], omega)
+    G, radius = plant_response(data.case, omega)
     k = response(K, omega)
     return polygon_margins(omega, k * G, radius * np.abs(k))
 
@@ -311,7 +321,7 @@ def _figures(
         for name, values in sizes.items()
     }
     if loop is None:
-        return found | _margins_at_samples(data, K)
+        return found | _margins_at_samples(problem, data, K)
     return loop.margins | {
         name: max(peak, loop.figure(name), key=lambda peak: peak.value)
         for name, peak in found.items()

@@ -19,6 +19,7 @@ from robustctl.uncertain.tunable import Basis
 from robustctl.uncertain.weighting import Place
 
 BOUND_LEVEL = 1 + 1e-9  # a weighted function is at most 1, but for rounding
+LAG_LEVEL = 1.001  # the same between the samples of a table with a dead time
 SEEDED_POINTS = 8
 EVEN_SPACING = 1e-3  # relative to the step; tables are saved with few digits
 MAX_RANGES = 7
@@ -50,7 +51,8 @@ class Case:
 
     The `perturbations` Delta W act on that in turn, each at its place, as they do in `mu`.
     One that `is_inside` was found by the search of the ranges. It must meet the demands, but is
-    no part of the match to a desired loop.
+    no part of the match to a desired loop. A table's known dead time is kept apart from its
+    samples, as `delay`, since its phase may turn any number of times between two.
     """
 
     plant: Model | MeasuredPlant
@@ -59,6 +61,7 @@ class Case:
     number: int = 1
     is_inside: bool = False
     perturbations: tuple[tuple[Place, Model], ...] = ()
+    delay: float = 0.0
 
     @property
     def model(self) -> Model | None:

@@ -37,6 +37,7 @@ SWEEP_PER_DECADE = 150
 SWEEP_REACH = 1e4  # of the sweep beyond every pole and zero
 BEYOND_SAMPLES = 1e6  # the most by which it goes beyond the samples
 DELAY_LAGS = 0.1 * np.arange(1, 4000)  # radians of a dead time's lag
+MOST_TURNS = 2000  # that are swept in full beyond those
 BELOW_FIRST = np.geomspace(1e-9, 1, 900, endpoint=False)  # shares of a table's first frequency
 ABOVE_TABLE = 100  # how far the sweep goes beyond a table and the controller's poles
 BELOW_SAMPLES = 1e-6
@@ -127,6 +128,7 @@ class RefereePlant:
             offset = np.angle(level * np.sign(level.real))
             G[below] *= np.exp(1j * offset * (shares - 1)) / shares**n
             radius[below] /= shares**n
+            G *= np.exp(-1j * omega * self.case.delay)
         sizes = [np.abs(W(omega if self.model else omega.clip(first))) for W in self.weights]
         return G, self.radius(G, radius, sizes)
 
@@ -161,11 +163,15 @@ def seeded_plants(demands: RefereeProblem, count: int) -> list[RefereePlant]:
 
 @dataclass(frozen=True, eq=False)
 class RefereeLoop:
-    """Unless it `is_swept`, as a stable loop with a model is, only the samples count."""
+    """Unless it `is_swept`, as a stable loop with a model is, only the samples count.
+
+    One that `follows_lag` has a table's known dead time exact between them, for its margins.
+    """
 
     plant: RefereePlant
     K: WrittenResponse
     is_swept: bool
+    follows_lag: bool = False
 
     @cached_property
     def frequencies(self) -> RealArray:
@@ -215,6 +221,20 @@ class RefereeLoop:
         omega, own = self.frequencies, self.plant.own
         return omega[(omega >= own[0]) & (omega <= own[-1])]
 
+    @cached_property
+    def lag_sweep(self) -> RealArray:
+        """The samples, and steps of a table's dead time between them."""
+        omega, delay = self.plant.samples[self.plant.samples > 0], self.plant.case.delay
+        if not delay:
+            return omega
+        # A turn after each sample shows how near to -1 the later turns can come.
+        coarse = omega[:-1][np.diff(omega) * delay > DELAY_LAGS[0], None]
+        turns = (
+            coarse + DELAY_LAGS[2 * np.pi > DELAY_LAGS][:: 1 + len(coarse) // MOST_TURNS] / delay
+        )
+        lags = np.append(DELAY_LAGS / delay, turns)
+        return np.union1d(omega, lags[(lags > self.plant.case.omega[0]) & (lags < omega[-1])])
+
     def _discs(self, omega: RealArray) -> Discs:
         (G, radius), K = self.plant.at(omega), self.K(omega)
         return G * K, radius * np.abs(K)
@@ -225,6 +245,8 @@ class RefereeLoop:
         omega = self.frequencies
         if self.is_swept:
             return omega, self._discs
+        if self.follows_lag:
+            return np.append(BELOW_FIRST * self.lag_sweep[0], self.lag_sweep), self._discs
         if not self.plant.model and self.plant.case.omega[0]:
             omega = np.append(BELOW_FIRST * omega[0], omega)
         L, radius = self._discs(omega)
@@ -247,7 +269,7 @@ class RefereeLoop:
         table, own = self.plant.case.plant, self.plant.case.omega
         assert isinstance(table, MeasuredPlant)
         lead = BELOW_FIRST ** (4 / 3) * own[own > 0][0]
-        omega = np.union1d(np.append(lead, own[own > 0]), resonance_sweep(self.K.poles))
+        omega = np.union1d(np.append(lead, self.lag_sweep), resonance_sweep(self.K.poles))
         difference = 1 + self._discs(omega[(omega >= lead[0]) & (omega <= own[-1])])[0]
         phases = np.unwrap(np.angle(np.append(difference, 1)))
         slow = np.abs(self.K.poles) < lead[0]

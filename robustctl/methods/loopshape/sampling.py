@@ -14,8 +14,14 @@ from robustctl.errors import ProblemError
 from robustctl.lti.delay import DelaySystem, delayed_feedback
 from robustctl.lti.delay_stability import is_delay_stable
 from robustctl.lti.interconnect import loop_is_stable
-from robustctl.lti.margins import closed_loop_gains
-from robustctl.lti.nyquist import MeasuredPlant, gain_above, nyquist_count
+from robustctl.lti.margins import closed_loop_gains, delay_grid
+from robustctl.lti.nyquist import (
+    MeasuredPlant,
+    NyquistCount,
+    below_samples,
+    gain_above,
+    nyquist_count,
+)
 from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.problem import Case, Damping, GainBound, LoopshapeProblem
 from robustctl.uncertain.model import Model
@@ -24,6 +30,7 @@ from robustctl.uncertain.single_loop import corner_roots, is_improper, response
 # Multiples of the last corner, at which every response follows its asymptote. They are many, and
 # unevenly spaced, since paths with unequal dead times cancel at some frequencies.
 ASYMPTOTE = np.geomspace(100, 200, 41)
+FIRST_STEP = np.geomspace(1e-3, 1, 61)  # shares of it, for a table that starts at 0
 RISE_IN_A_DECADE = 3.0  # between 1, for a gain that levels off, and 10
 
 
@@ -59,6 +66,11 @@ class Sampled:
     def columns(self) -> ComplexArray:
         return self.basis * self.plant[:, None]
 
+    @cached_property
+    def undelayed(self) -> ComplexArray:
+        """`plant` without a table's known dead time."""
+        return self.plant * np.exp(1j * self.case.delay * self.omega)
+
     @property
     def measurement_error(self) -> RealArray:
         """The part of `radius` that a table states for itself."""
@@ -80,14 +92,36 @@ def weight(bound: GainBound, omega: RealArray) -> RealArray:
 
 
 def plant_response(case: Case, omega: RealArray) -> tuple[ComplexArray, RealArray]:
-    """G and its radius. For a measured plant, `omega` are the last of its own frequencies."""
+    """G and its radius. A table follows its chords, and below them its asymptote."""
     if isinstance(case.plant, MeasuredPlant):
-        table = case.plant.samples
-        G = table.values[-len(omega) :]
-        radius = np.zeros(len(G)) if table.radius is None else table.radius[-len(omega) :]
-    else:
-        G, radius = response(case.plant, omega), np.zeros(len(omega))
-    return G, radius_about(case, G, radius, omega)
+        table, within = case.plant.samples, omega.clip(case.omega[0])
+        G, below = np.interp(omega, table.omega, table.values), omega < within
+        radius = (
+            np.zeros(len(G))
+            if table.radius is None
+            else np.interp(omega, table.omega, table.radius)
+        )
+        radius = radius_about(case, G, radius, within)
+        shares = omega[below] / within[below]
+        G[below] = below_samples(case.plant, shares)
+        radius[below] /= shares**case.plant.integrators
+        return G * np.exp(-1j * case.delay * omega), radius
+    G = response(case.plant, omega)
+    return G, radius_about(case, G, np.zeros(len(omega)), omega)
+
+
+def lag_grid(case: Case, K: StateSpace, omega: RealArray) -> RealArray:
+    """`omega` within a table, and steps through the turns of its dead time where L matters."""
+    omega = np.union1d(omega[omega > 0], [] if case.omega[0] else case.omega[1] * FIRST_STEP)
+    grid = delay_grid(omega, response(K, omega) * plant_response(case, omega)[0], case.delay)
+    return grid[(grid >= omega[0]) & (grid <= omega[-1])]
+
+
+def table_count(case: Case, K: StateSpace, roots: ComplexArray) -> NyquistCount:
+    """The stability of a table's loop, for a controller with the poles `roots`."""
+    assert case.table
+    turning = lag_grid(case, K, case.omega) if case.delay else ()
+    return nyquist_count(case.table, K, roots, case.delay, turning)
 
 
 def radius_about(case: Case, G: ComplexArray, radius: RealArray, omega: RealArray) -> RealArray:
@@ -180,12 +214,9 @@ def _sampled(problem: LoopshapeProblem, case: Case, extra: RealArray) -> Sampled
 def all_stable(problem: LoopshapeProblem, K: StateSpace) -> bool | None:
     """The verdict on the first plant whose loop is not shown stable, if there is one."""
     for case in problem.cases:
-        table, roots = case.table, problem.basis.roots
-        if not (
-            verdict := nyquist_count(table, K, roots).stable
-            if table
-            else model_loop_stable(case, K)
-        ):
+        roots = problem.basis.roots
+        verdict = table_count(case, K, roots).stable if case.table else model_loop_stable(case, K)
+        if not verdict:
             return verdict
     return True
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from robustctl.lti.delay import DelaySystem, delayed_feedback
 from robustctl.lti.delay_stability import delay_stability
 from robustctl.lti.interconnect import high_frequency_warning
 from robustctl.lti.margins import Margins, shortfalls
-from robustctl.lti.nyquist import MeasuredPlant, nyquist_count, unsettled_start
+from robustctl.lti.nyquist import unsettled_start
 from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.damping import contradiction
 from robustctl.methods.loopshape.design import LoopDesign, design_loop
@@ -19,7 +20,7 @@ from robustctl.methods.loopshape.envelope import (
     fitted_envelope,
     largest_delta,
 )
-from robustctl.methods.loopshape.figures import unseen_margin, with_figures
+from robustctl.methods.loopshape.figures import ModelLoop, unseen_margin, with_figures
 from robustctl.methods.loopshape.generation import LeastSquares, minimise
 from robustctl.methods.loopshape.multivariable.problem import (
     MultivariableProblem,
@@ -27,6 +28,7 @@ from robustctl.methods.loopshape.multivariable.problem import (
 )
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
+    LAG_LEVEL,
     Case,
     Damping,
     Envelope,
@@ -45,9 +47,11 @@ from robustctl.methods.loopshape.result import (
 )
 from robustctl.methods.loopshape.sampling import (
     Sampled,
+    lag_grid,
     model_loop_stable,
     radius_about,
     sample,
+    table_count,
     weight,
 )
 from robustctl.outcome import Effort, Outcome, Status, close
@@ -188,17 +192,15 @@ def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
     return status, message
 
 
-def _table_doubt(
-    problem: LoopshapeProblem, doubt: Callable[[MeasuredPlant], str | None]
-) -> str | None:
+def _table_doubt(problem: LoopshapeProblem, doubt: Callable[[Case], str | None]) -> str | None:
     for number, case in enumerate(problem.plants, 1):
-        if case.table and (found := doubt(case.table)):
+        if case.table and (found := doubt(case)):
             return f"for plant {number}, {found}" if len(problem.plants) > 1 else found
     return None
 
 
 def no_start(problem: LoopshapeProblem) -> str:
-    if doubt := _table_doubt(problem, unsettled_start):
+    if doubt := _table_doubt(problem, lambda case: case.table and unsettled_start(case.table)):
         return f"No controller can be shown to stabilise the loop: {doubt}."
     return (
         "No stabilising start was found, which proves nothing. Give a desired_loop, or try a "
@@ -217,9 +219,7 @@ def rejection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Statu
         reason = "it is too near the stability boundary, with or without its dead time"
         if result.controller:
             K, roots = result.controller.negative, problem.basis.roots
-            reason = (
-                _table_doubt(problem, lambda plant: nyquist_count(plant, K, roots).doubt) or reason
-            )
+            reason = _table_doubt(problem, lambda case: table_count(case, K, roots).doubt) or reason
         return Status.INCONCLUSIVE, f"The stability of the loop is not established: {reason}."
     if not result.stable and (where := _unstable_inside(problem, result)):
         return Status.FAILED, f"Within the ranges the closed loop is unstable, at {where}."
@@ -250,6 +250,12 @@ def rejection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Statu
             f"Between the samples a weighted function reaches {result.band_peak.value:.6g} at "
             f"{result.band_peak.frequency:.6g} rad/s: {cause}"
         )
+    return _missed_demand(problem, result)
+
+
+def _missed_demand(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Status, str] | None:
+    if cause := _table_doubt(problem, partial(_missed_in_turns, problem, result)):
+        return Status.INCONCLUSIVE, f"The design is not safe between the samples: {cause}."
     if missed := shortfalls(result.margins or Margins(), problem.margins):
         message = f"The design misses margins.{missed[0]} off its grid; widen that."
         return Status.INCONCLUSIVE, message
@@ -262,6 +268,21 @@ def rejection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Statu
             within = ", for a plant within the uncertainty" if perturbed else ""
             return family.status, f"{message} unstable at {where}{within}."
     return None
+
+
+def _missed_in_turns(problem: LoopshapeProblem, result: LoopshapeResult, case: Case) -> str | None:
+    """Where a table's dead time takes the loop beyond a bound between two samples."""
+    if not (case.delay and result.controller and problem.bounds):
+        return None
+    K = result.controller.negative
+    loop = ModelLoop(problem, case, K, lag_grid(case, K, case.omega))
+    peak = max((loop.weighted([bound]) for bound in problem.bounds), key=lambda each: each.value)
+    if peak.value <= LAG_LEVEL:
+        return None
+    return (
+        f"its dead time takes the loop to {peak.value:.6g} of a bound at {peak.frequency:.6g} "
+        "rad/s. Measure more finely there"
+    ) + bool(result.envelope) * ", or state `intergrid: {damping}`, which keeps the dead time exact"
 
 
 def _neutral_cause(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
@@ -327,7 +348,7 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
     if measured and problem.objective != "match" and result.parameters is not None:
         K = problem.basis.controller(EXTRA_GAIN * result.parameters).negative
         if doubt := _table_doubt(
-            problem, lambda plant: nyquist_count(plant, K, problem.basis.roots).doubt
+            problem, lambda case: table_count(case, K, problem.basis.roots).doubt
         ):
             warnings.append(
                 f"The table may limit this design more than the demands do: with "
