@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.lti.frequencies import FrequencySamples, with_midpoints
@@ -25,6 +26,7 @@ from robustctl.lti.statespace import StateSpace
 # Shares of the first frequency. Further down, loops with unequal slopes would drown one another.
 EXTENSION = np.geomspace(1e-6, 1, 150, endpoint=False)
 SETTLED_ERROR = 0.5  # how far the first octave may be from its asymptote, relatively
+FLAT = 0.2  # a change in the logarithm of the gain, from one sample to the next
 FOR_ZERO = 1e-6  # the share of the next frequency at which K meets a sample at 0
 
 
@@ -72,9 +74,7 @@ class MeasuredMatrix:
         entries = self.values.reshape(len(self.omega), -1).T
         found = [gain_above(FrequencySamples(self.omega, each), roots, dt) for each in entries]
         sizes = np.column_stack([size for _, size in found]).reshape(-1, self.outputs, self.inputs)
-        columns = np.linalg.norm(sizes, axis=1)
-        rest = np.linalg.norm(sizes / np.where(columns, columns, 1)[:, None], 2, axis=(1, 2))
-        return found[0][0], (rest[:, None] * columns)[:, None] * np.eye(self.inputs)
+        return found[0][0], _diagonal_bound(sizes)
 
     @cached_property
     def below(self) -> ComplexArray | None:
@@ -123,7 +123,7 @@ class MeasuredMatrix:
         )
 
     def continued(self, roots: ComplexArray) -> tuple[RealArray, ComplexArray, RealArray]:
-        """Frequencies up to the last sample, G there, and how far each entry may leave each chord.
+        """Frequencies up to the last sample, G there, and W as in `above` for G less its chords.
 
         They resolve a controller with the poles `roots`. The start must be settled.
         """
@@ -134,10 +134,26 @@ class MeasuredMatrix:
         fine = np.union1d(omega, with_midpoints(self.omega[kept]))
         fine = np.union1d(fine, extra[(extra > omega[0]) & (extra < omega[-1])])
         G = np.column_stack([np.interp(fine, omega, each) for each in entries])
-        stray = np.column_stack([strays(omega, each) for each in entries])
+        stray = np.column_stack([_strays(omega, each) for each in entries])
         stray[: len(EXTENSION)] = 0
-        steps, shape = np.searchsorted(omega, fine[:-1], "right") - 1, self.values.shape[1:]
-        return fine, G.reshape(-1, *shape), stray[steps].reshape(-1, *shape)
+        shape = self.values.shape[1:]
+        stray = stray[np.searchsorted(omega, fine[:-1], "right") - 1].reshape(-1, *shape)
+        stray = np.maximum(np.vstack([stray[:1], stray]), np.vstack([stray, stray[-1:]]))
+        return fine, G.reshape(-1, *shape), _diagonal_bound(stray)
+
+
+def _strays(omega: RealArray, G: ComplexArray) -> RealArray:
+    """A mode that turns a response far also shows in its gain. A dead time leaves that flat."""
+    changes = np.abs(np.diff(np.log(np.abs(G).clip(1e-300))))
+    is_flat = sliding_window_view(np.pad(changes, 2), 5).max(axis=1) < FLAT
+    return np.minimum(strays(omega, G), np.where(is_flat, np.abs(np.diff(G)), np.inf))
+
+
+def _diagonal_bound(sizes: RealArray) -> RealArray:
+    """Diagonal W with |X u| <= |W u| for any X whose entries are no larger than `sizes`."""
+    columns = np.linalg.norm(sizes, axis=1)
+    rest = np.linalg.norm(sizes / np.where(columns, columns, 1)[:, None], 2, axis=(1, 2))
+    return np.asarray((rest[:, None] * columns)[:, None] * np.eye(sizes.shape[2]))
 
 
 def generalised_count(plant: MeasuredMatrix, K: StateSpace, roots: ComplexArray) -> NyquistCount:
@@ -156,18 +172,17 @@ def generalised_count(plant: MeasuredMatrix, K: StateSpace, roots: ComplexArray)
         )
     omega, G, stray = plant.continued(roots)
     k = K.response(omega)
-    if plant.inputs < plant.outputs:
-        G, k, stray = (each.swapaxes(1, 2) for each in (G, k, stray))
-    Z = np.eye(G.shape[1]) + G @ k
+    is_tall = plant.inputs < plant.outputs  # The smaller side keeps its digits at a high gain.
+    Z = np.eye(min(G.shape[1:])) + (k @ G if is_tall else G @ k)
     integrators, sizes = plant.integrators + np.sum(roots == 0), np.linalg.slogdet(Z)[1]
     slope = (sizes[0] - sizes[1]) / np.log(omega[1] / omega[0])
     if not (np.isfinite(sizes).all() and abs(slope - integrators) <= WHOLE_COUNT):
         return NyquistCount(None, "the loop does not act on all of its integrators")
     S = np.linalg.inv(Z)
     # Along a chord each eigenvalue of this ratio moves straight from 1, so their angles add up.
-    steps, effort = np.angle(np.linalg.eigvals(Z[1:] @ S[:-1])), np.abs(k @ S)
-    reach = np.maximum(*(_spectral_radius(stray @ end) for end in (effort[1:], effort[:-1])))
-    for frequency in omega[1:][(reach >= 1) | (np.abs(steps).max(axis=1) > LARGEST_TURN)]:
+    steps = np.angle(np.linalg.eigvals(Z[1:] @ S[:-1]))
+    reach = np.linalg.norm(stray @ (S @ k if is_tall else k @ S), 2, axis=(1, 2))
+    for frequency in omega[1:][(reach[1:] >= 1) | (np.abs(steps).max(axis=1) > LARGEST_TURN)]:
         return NyquistCount(
             None,
             f"the samples are too sparse near {frequency:.6g} rad/s to tell on which side of -1 "

@@ -14,9 +14,8 @@ from robustctl.lti.margins import FUNCTIONS
 from robustctl.lti.statespace import StateSpace
 from robustctl.lti.step import step_response
 from robustctl.methods.loopshape.between import worst_gains
-from robustctl.methods.loopshape.multivariable.report import for_several_loops
 from robustctl.methods.loopshape.problem import LoopshapeProblem
-from robustctl.methods.loopshape.report import LoopCurve, loop_curves
+from robustctl.methods.loopshape.report import LoopCurve, for_several_loops, loop_curves
 from robustctl.methods.loopshape.result import LoopshapeResult
 from robustctl.methods.loopshape.sampling import sample, weight
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, Plot

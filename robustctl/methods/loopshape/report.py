@@ -1,13 +1,14 @@
 """The report and tables of a `loopshape` result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.margins import closed_loop_gains
 from robustctl.methods.loopshape.constraints import build_constraints
-from robustctl.methods.loopshape.multivariable.report import for_several_loops
 from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
 from robustctl.methods.loopshape.report_between import coarse_sections, grounds, interval_tables
 from robustctl.methods.loopshape.result import (
@@ -55,6 +56,19 @@ def loop_curves(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Loop
         sizes = closed_loop_gains(each.plant, each.radius, K)
         curves.append(LoopCurve(each.omega, each.plant, K * each.plant, sizes))
     return curves
+
+
+def for_several_loops(own: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """Hand any other problem to the multivariable function of the same name."""
+
+    def either(problem: Any, result: Any) -> Any:
+        if isinstance(problem, LoopshapeProblem):
+            return own(problem, result)
+        from robustctl.methods.loopshape.multivariable import report
+
+        return getattr(report, own.__name__)(problem, result)
+
+    return either
 
 
 @for_several_loops

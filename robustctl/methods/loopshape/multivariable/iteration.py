@@ -29,6 +29,7 @@ PROXIMITY = 1e-3  # the price of a step, by its mean square change in E
 SHRINKING, GROWTH = 0.3, 10.0  # the range of the low-frequency gain in one step
 VIOLATED, NEARLY_ACTIVE = 2e-6, 2e-3
 MOST_ADDED = 8  # peaks of one bound, in each round
+PLAIN_STEPS, EXTRAPOLATED_LEVEL = 4, 1.2
 METRIC_SAMPLES = 60
 RUNAWAY_GAIN = 1e2  # of the loop, at the end of a grid that lies far beyond every corner
 
@@ -177,26 +178,36 @@ class Iteration:
         return bool(largest_gains(L) > RUNAWAY_GAIN)
 
     def _descent(self, x: RealArray, is_stable: Callable[[RealArray], bool], steps: int) -> Iterate:
-        best = now = self.at(x)
-        penalties = [*PENALTIES]
+        """The inequalities are cautious, so after a few steps it linearises about a point ahead."""
+        best = before = now = self.at(x)
+        penalties, streak = [*PENALTIES], 0
         for _ in range(steps):
             if self.effort.spent() or self.diverges(now.x):
                 break
-            step = self.step(now, penalties[0])
-            trials = (now.x + step / 2**k for k in range(HALVINGS))
-            within = (each.clip(self.structure.lower, self.structure.upper) for each in trials)
-            if (x := next(filter(is_stable, within), now.x)) is now.x:
+            about = now
+            if streak >= PLAIN_STEPS:
+                ahead = self.at(self.within(now.x + streak / (streak + 3) * (now.x - before.x)))
+                about = ahead if ahead.level < EXTRAPOLATED_LEVEL * now.level else now
+            step = self.step(about, penalties[0])
+            trials = (self.within(about.x + step / 2**k) for k in range(HALVINGS))
+            found = self.at(next(filter(is_stable, trials), now.x))
+            best = min(best, found)
+            if max(now.level, found.level) == 1:
+                is_progress = now.cost - found.cost > SETTLED * abs(found.cost)
+            else:
+                is_progress = found.level <= max(1, now.level * (1 - STALLED))
+            if is_progress:
+                before, now, streak = now, found, streak + 1
+            elif about is not now:
+                now, streak = self.at(best.x), 0
+            elif found.level > 1 and len(penalties) > 1:
+                now, streak, penalties = found, 0, penalties[1:]
+            else:
                 break
-            before, now = now, self.at(x)
-            best = min(best, now)
-            if max(before.level, now.level) == 1:
-                if before.cost - now.cost <= SETTLED * abs(now.cost):
-                    break
-            elif now.level > max(1, before.level * (1 - STALLED)):
-                penalties.pop(0)
-                if not penalties:
-                    break
         return best
+
+    def within(self, x: RealArray) -> RealArray:
+        return x.clip(self.structure.lower, self.structure.upper)
 
     def step(self, now: Iterate, penalty: float) -> RealArray:
         c, Q, fixed, linearised = self.subproblem(now, penalty)

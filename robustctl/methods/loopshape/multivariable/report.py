@@ -1,9 +1,7 @@
 """The report, tables and plots of a multivariable design."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, wraps
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,12 +23,6 @@ from robustctl.report.sampled_loop import loop_view
 
 PID_DIGITS, ALL_DIGITS = 8, 17
 MOST_STATES_SHOWN = 3
-
-
-def for_several_loops(own: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-    """A decorator that hands a multivariable problem to this module's function of the same name."""
-    several = {"describe": describe, "tables": tables, "plots": plots}[own.__name__]
-    return wraps(own)(lambda p, r: (several if isinstance(p, MultivariableProblem) else own)(p, r))
 
 
 def describe(problem: MultivariableProblem, result: MultivariableResult) -> list[Section]:

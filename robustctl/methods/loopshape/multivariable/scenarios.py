@@ -35,7 +35,7 @@ BALANCING_STEPS, SKEWING_STEPS = 12, 8
 BALANCED_ABOVE = 0.7  # of the level that matters; a lower gain needs no better scales
 SOFTNESS = 60  # the order of the Schatten norm that stands for the largest singular value
 LARGEST_SCALE = 14.0  # a logarithm
-GAIN_ABOVE = 0.9  # the most loop gain beyond a table, so that encirclements can be counted
+UNSEEN_GAIN = 0.9  # round what a table does not show, so that encirclements can be counted
 
 
 def corners_of(model: Model, values: Mapping[str, float] | None = None) -> ComplexArray:
@@ -75,7 +75,7 @@ class SampledBound:
 
     `rows` and `columns` give the block of each; the last block is the bound's own. `scales` are
     logarithms, and that of the last block is 0. `basis` has the responses of K's functions.
-    A loop with no `bound` keeps the gain low beyond a table.
+    A loop with no `bound` is a table's guard, and is never eased.
     """
 
     bound: SingularValueBound | None
@@ -114,6 +114,15 @@ class SampledBound:
             self.scales[at], levels[at] = self._balanced(M[at], self.scales[at])
             stale &= ~at
         return levels
+
+    def rough_level(self, gains: RealArray) -> float:
+        """With one scale for all the uncertainty, which balances it against the bound."""
+        M, own = self.closed(gains)[0], self.rows[-1]
+        out, into = self.rows < own, self.columns < own
+        sides = M[:, ~out][..., into], M[:, out][..., ~into]
+        down, up = (np.log(np.linalg.norm(side, axis=(1, 2)) + 1e-100) for side in sides)
+        scales = np.outer((down - up) / 2, np.arange(own + 1) < own)
+        return float(largest_gains(self.scaled(M, scales)).max())
 
     def _balanced(self, M: ComplexArray, scales: RealArray) -> tuple[RealArray, RealArray]:
         """Descent on the logarithms, in which the gain is convex. No gain rises."""
@@ -248,12 +257,18 @@ class Scenario:
             bound, self.omega, basis, self.G, *parts, np.zeros((count, rows[-1] + 1))
         )
 
-    def above(self) -> list[SampledBound]:
-        """For a table, |W K| <= 1, where W bounds the plant beyond its last sample."""
+    def guards(self) -> list[SampledBound]:
+        """For a table, |W K S| <= 1, where W bounds what the samples do not show of the plant.
+
+        That is all of it beyond them, and between them how far it may leave each chord.
+        """
         if (table := self.case.table) is None:
             return []
-        basis, p, m = self.problem.structure.basis, table.outputs, table.inputs
-        omega, W = table.above(self.problem.structure.roots, basis.dt)
-        G, unit = np.zeros((len(omega), p, m), complex), np.tile(np.eye(p) + 0j, (len(omega), 1, 1))
-        parts = G.swapaxes(1, 2), W / GAIN_ABOVE + 0j, unit, np.zeros(m, int), np.zeros(p, int)
+        basis, roots = self.problem.structure.basis, self.problem.structure.roots
+        (inside, G, stray), (above, size) = table.continued(roots), table.above(roots, basis.dt)
+        kept, (p, m) = stray.any(axis=(1, 2)), G.shape[1:]
+        omega, W = np.append(inside[kept], above), np.vstack([stray[kept], size]) / UNSEEN_GAIN
+        G = np.vstack([G[kept], np.zeros((len(above), p, m))])
+        unit = np.tile(np.eye(p) + 0j, (len(G), 1, 1))
+        parts = 0 * G.swapaxes(1, 2), W + 0j, unit, np.zeros(m, int), np.zeros(p, int)
         return [SampledBound(None, omega, basis.response(omega), G, *parts, np.zeros((len(G), 1)))]

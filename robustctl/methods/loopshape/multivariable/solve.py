@@ -13,6 +13,7 @@ from robustctl.certify.worst_case.figures import FUNCTIONS, Figure
 from robustctl.certify.worst_case.loop import WorstCaseLoop
 from robustctl.lti.frequencies import highest_frequency
 from robustctl.lti.interconnect import high_frequency_warning
+from robustctl.lti.pole_zero import poles_in_s
 from robustctl.methods.loopshape.multivariable.iteration import Iterate, Iteration, Objective
 from robustctl.methods.loopshape.multivariable.problem import (
     MultivariableProblem,
@@ -30,6 +31,8 @@ MAX_ROUNDS, MAX_PROOFS, REFINEMENTS, TRIAL_STEPS = 20, 5, 3, 6
 FIRST_VERTICES = 4
 # The share of each bound that is left free: for rounding, and for the proof to close in.
 TABLE_ROOM, PROOF_ROOM = 1e-4, 1e-3
+# A dead time's ripple on K S dies slowly, and no enclosure follows it to the end.
+RIPPLE_ROOM = 7e-3
 BETWEEN = 2e-4  # by how much a bound's target may be passed off the scenarios
 MOST_REFINED = 12  # peaks of one bound
 ABOUT_WITNESS = 1 + np.array([-3e-2, -1e-2, -1e-3, 0, 1e-3, 1e-2, 3e-2])
@@ -65,7 +68,7 @@ class Design:
 
     def _sampled(self, scenario: Scenario) -> list[SampledBound]:
         own = [(b, share) for (k, b), share in self.shares.items() if k == scenario.number]
-        return [scenario.sampled(b, b.most * share) for b, share in own] + scenario.above()
+        return [scenario.sampled(b, b.most * share) for b, share in own] + scenario.guards()
 
     def improved(self, x: RealArray | None) -> Iterate | None:
         """From x if it still stabilises, and otherwise from the best of some new starts."""
@@ -85,10 +88,15 @@ class Design:
         """Sample the models more finely about each high peak; say whether that shows a miss."""
         gains = self.problem.structure.gains(found.x)
         for _ in range(REFINEMENTS):
+            loops = self.loops
             for k, scenario in enumerate(self.scenarios):
                 omega, added = scenario.omega, []
-                for loop in self.loops[scenario] if scenario.case.model else ():
+                for loop in loops[scenario] if scenario.case.model else ():
                     levels = loop.levels(gains)
+                    is_far = omega * max(scenario.system.delays, default=0) > 4 * np.pi
+                    is_high = levels[is_far].max(initial=0) > 1 - RIPPLE_ROOM
+                    if is_high and loop.bound and loop.bound.function == "KS":
+                        self._hold_to(scenario.number, loop.bound, 1 - RIPPLE_ROOM)
                     around = np.pad(levels, 1, "edge")
                     for top in local_maxima(levels)[:MOST_REFINED]:
                         drop = levels[top] - around[top : top + 3].min()
@@ -157,9 +165,13 @@ class Design:
         if figure.upper == np.inf:
             return is_new
         reached = figure.lower if is_new else bound.most * share
-        self.shares[number, bound] = min(share, reached / figure.upper * (1 - PROOF_ROOM / 2))
-        self.loops = {each: own for each, own in self.loops.items() if each.number != number}
+        self._hold_to(number, bound, reached / figure.upper * (1 - PROOF_ROOM / 2))
         return True
+
+    def _hold_to(self, number: int, bound: SingularValueBound, share: float) -> None:
+        if share < self.shares[number, bound]:
+            self.shares[number, bound] = share
+            self.loops = {each: own for each, own in self.loops.items() if each.number != number}
 
     def _place(self, number: int, values: Mapping[str, float]) -> int:
         """The place among the scenarios of that point of a model's ranges, added if it is new."""
@@ -202,6 +214,8 @@ class Design:
 def solve(problem: MultivariableProblem, effort: Effort) -> Outcome[MultivariableResult]:
     design, found, peaks, proofs = Design(problem, effort), None, None, 0
     for count in range(MAX_ROUNDS, 0, -1):
+        if message := _obstacle(design):
+            return Outcome(Status.INCONCLUSIVE, message, MultivariableResult(problem.band))
         if effort.time_limit:  # A design without its proof is of no use.
             design.effort = replace(effort, time_limit=effort.time_limit * (0.8 if found else 0.4))
         found = design.improved(found.x if found else None)
@@ -255,7 +269,8 @@ def _missed(design: Design, reached: dict[str, float]) -> str:
     )
 
 
-def _no_start(design: Design) -> str:
+def _obstacle(design: Design) -> str | None:
+    """What makes the search for a start pointless."""
     problem = design.problem
     for number, case in enumerate(problem.plants, 1):
         whose = f"for plant {number}, " * (len(problem.plants) > 1)
@@ -267,6 +282,26 @@ def _no_start(design: Design) -> str:
                 f"No stabilising start was found: {whose}G(0) has a rank below the controller's "
                 f"{rank} integrators. Leave a loop open with `pattern`, or use no integrator."
             )
+    models = [(each, each.system.undelayed) for each in design.scenarios if each.case.model]
+    if problem.structure.pattern.shape == (rank, rank):
+        signs = {
+            np.sign(np.linalg.det(G.response(0.0)[0].real)) * (-1) ** np.sum(poles.real > 0): each
+            for each, G in models
+            if (poles := poles_in_s(G)).all()
+        }
+        if {1, -1} <= signs.keys():
+            points = (PlantPoint(x.number, dict(x.values or {})) for x in (signs[1], signs[-1]))
+            one, other = (f"plant {x.plant}" + f" at {x.where}" * bool(x.where) for x in points)
+            return (
+                f"No stabilising start was found: det G(0) has another sign for {one} than for "
+                f"{other}, allowing for unstable poles, so an integrator in every loop cannot "
+                "suit both."
+            )
+    return None
+
+
+def _no_start(design: Design) -> str:
+    problem = design.problem
     is_family = len(design.scenarios) > len(problem.plants)
     return (
         f"No start was found that stabilises the plant{' over its ranges' * is_family}, which "

@@ -36,7 +36,7 @@ ENOUGH_DECAY = 0.02  # in the same unit
 class Starts:
     def __init__(self, iteration: Iteration, scenarios: Sequence[Scenario]) -> None:
         self.iteration, self.scenarios, self.problem = iteration, scenarios, iteration.problem
-        self.structure = iteration.structure
+        self.structure, self.within = iteration.structure, iteration.within
 
     def is_stable(self, x: RealArray) -> bool:
         return all(each.stability(x).stable for each in self.scenarios)
@@ -49,11 +49,8 @@ class Starts:
         for signs in islice(product((1, -1), repeat=outputs), 1, MOST_SIGNS):
             if not starts:
                 flips = np.array(signs)[self.iteration.places[:, 2]]
-                starts = self._stabilising([(w, self._within(x * flips)) for w, x in fits[::5]])
+                starts = self._stabilising([(w, self.within(x * flips)) for w, x in fits[::5]])
         return starts or [*islice(filter(self.is_stable, self._searched(fits)), 1)]
-
-    def _within(self, x: RealArray) -> RealArray:
-        return x.clip(self.structure.lower, self.structure.upper)
 
     def _fit(self, columns: ComplexArray, wanted: ComplexArray, ridge: float) -> RealArray:
         """By the relative error in I + L."""
@@ -61,7 +58,7 @@ class Starts:
         A = (columns * weights[..., None]).reshape(-1, len(self.structure))
         b, sizes = (wanted * weights).ravel(), np.linalg.norm(A, axis=0).clip(1e-300)
         A = np.vstack([A.real / sizes, A.imag / sizes, ridge * np.eye(len(sizes))])
-        return self._within(np.linalg.lstsq(A, np.r_[b.real, b.imag, 0 * sizes])[0] / sizes)
+        return self.within(np.linalg.lstsq(A, np.r_[b.real, b.imag, 0 * sizes])[0] / sizes)
 
     def _towards_desired_loop(self) -> Iterator[RealArray]:
         if self.problem.desired_loop:
@@ -87,18 +84,15 @@ class Starts:
                 yield crossover, self._fit(columns, wanted, ridge)
 
     def _stabilising(self, fits: list[tuple[float, RealArray]]) -> list[RealArray]:
-        """The best few, by how they meet the first plant's bounds without the uncertainty."""
+        """The best few, by how they meet the first plant's bounds."""
         first = self.scenarios[0]
         few = Scenario(self.problem, 1, first.omega[:: len(first.omega) // RANKED_SAMPLES + 1])
         few = first if first.case.table else few
         loops = [few.sampled(b, b.most) for b in self.problem.bounds]
 
         def rank(fit: tuple[float, RealArray]) -> tuple[float, float]:
-            levels = [1.0]
-            for loop in loops:
-                M, own = loop.closed(self.structure.gains(fit[1]))[0], loop.rows[-1]
-                levels.append(largest_gains(M[:, loop.rows == own][..., loop.columns == own]).max())
-            return max(levels), self.iteration.objective.cost(fit[1])
+            levels = (loop.rough_level(self.structure.gains(fit[1])) for loop in loops)
+            return max([1.0, *levels]), self.iteration.objective.cost(fit[1])
 
         likely = [fit for fit in fits if self._abscissa(fit[1]) < 0]
         kept: list[tuple[float, RealArray]] = []
@@ -139,7 +133,7 @@ class Starts:
             def costs(
                 moves: RealArray, centre: RealArray = centre, units: RealArray = units
             ) -> RealArray:
-                found = [self._abscissa(self._within(centre + units * y), np.inf) for y in moves]
+                found = [self._abscissa(self.within(centre + units * y), np.inf) for y in moves]
                 return np.clip(np.array(found)[:, None] / rate, -ENOUGH_DECAY, 1e9)
 
-            yield self._within(centre + units * cma_es(costs, len(centre), 0.5, rng, effort))
+            yield self.within(centre + units * cma_es(costs, len(centre), 0.5, rng, effort))
