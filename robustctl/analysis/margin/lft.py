@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.analysis.margin.lft_cover import LftCover
+from robustctl.analysis.margin.lft_cover import MAX_GAPS, LftCover
 from robustctl.analysis.margin.lft_witness import CrossingSearch, Start
 from robustctl.certify.margin.blocks import BlockBall, alone
 from robustctl.certify.margin.lft import (
@@ -98,6 +98,7 @@ def proof_for(
     tolerance: float,
     splits: int | None = None,
     known: LftCertificate | None = None,
+    patience: int = MAX_GAPS,
 ) -> LftCertificate:
     """For `level`, or just below the search's best witness, which the proof may improve."""
     system, effort, tolerance = search.system, search.effort, max(tolerance, FINEST_TOLERANCE)
@@ -106,7 +107,8 @@ def proof_for(
         known = LftCover(search, FIRST_SHARE * level, COARSE_TOLERANCE, 0).run()
         if effort.spent():
             return known or _small_gain(search, level)
-    found = None if known and effort.spent() else LftCover(search, level, tolerance, splits).run()
+    cover = LftCover(search, level, tolerance, splits)
+    found = None if known and effort.spent() else cover.run(patience)
     proofs = [proof for proof in (found, known) if proof]
     return max(proofs, key=lambda proof: proof.level) if proofs else _small_gain(search, level)
 

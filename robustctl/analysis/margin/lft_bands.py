@@ -69,6 +69,12 @@ class BandSearch:
         N = self._responses(indices)
         return feasible_scales(N, self.box.structure, self.start, self.cap, 1 - self.room)
 
+    def across(self, share: float) -> Feasibility:
+        """For the anchor, and the frequencies this share to each side of it."""
+        omega = self.samples.omega[self.anchor] * (1 + share) ** np.arange(-1.0, 2.0)
+        N = self.box.responses(self.samples.system.response(omega))
+        return feasible_scales(N, self.box.structure, self.start, self.cap, 1 - self.room)
+
     def widened(self, scales: Scales) -> Scales:
         """Ask for twice the band that the scales hold on, until none can be found for that."""
         held, zooms = self._held(scales), 0

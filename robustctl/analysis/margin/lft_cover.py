@@ -17,6 +17,7 @@ import numpy as np
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.margin.lft_bands import BandSearch, Samples
 from robustctl.analysis.margin.lft_witness import CrossingSearch
+from robustctl.analysis.mu.feasible import Feasibility
 from robustctl.certify.margin.blocks import Box
 from robustctl.certify.margin.lft import Band, BoxProof, LftCertificate, Split
 from robustctl.errors import NumericalError
@@ -28,6 +29,8 @@ ROOM_SHARE = 0.04
 MAX_GAPS = 20_000
 SPLIT_SAMPLES = 16  # a box is bisected for this many samples to each side of a failure
 NARROW_RUN = 5  # so many ever narrower gaps, each with a band that is narrower still, are a failure
+THIN = 0.03  # relative; a box whose scales do not hold this far to each side is cheaper in halves
+THIN_GAP = 6  # times that: a gap no wider is filled with thin bands all the same
 WIDTH_WEIGHT = 0.02  # makes every parameter worth cutting in the end
 GAIN_WEIGHT = 0.1
 POINT_WIDTH = 1e-7  # relative to the level
@@ -36,6 +39,7 @@ BISECTIONS = 12
 CREEPING = 10.0  # a fall by fewer retreats than this makes the next retreat longer
 RETREAT_GROWTH = 1.4
 LARGEST_RETREAT = 0.05
+FIRST_CONCESSION, CONCESSION_GROWTH = 0.008, 4.0  # of the level, as patience runs out
 # Once time is up, the level falls by this factor, and the cover has these seconds to finish.
 HURRIED_LEVEL = 0.8
 GRACE = 1.5
@@ -69,6 +73,7 @@ class LftCover:
     def __init__(self, search: CrossingSearch, level: float, tolerance: float, splits: int) -> None:
         self.search, self.ball, self.effort = search, search.ball, search.effort
         self.level, self.tolerance, self.splits_left = level, tolerance, splits
+        self.reserve = splits // 2  # for the gaps that have no scales at all
         self.room, self.retreat = ROOM_SHARE * min(tolerance, 0.01), tolerance / 2
         self.samples = Samples(search.system, search.grid, search.responses)
         self.conditioned = search.system.conditioned()
@@ -80,10 +85,17 @@ class LftCover:
         self._serial = count(1)
         self._deadline = np.inf
 
-    def run(self) -> LftCertificate | None:
-        """The certificate, or None if time ran out or no level could be proven."""
-        for _ in range(MAX_GAPS):
+    def run(self, patience: int = MAX_GAPS) -> LftCertificate | None:
+        """The certificate, or None if time ran out or no level could be proven.
+
+        After each `patience` steps the level falls, by more each time, so that the rest is cheap.
+        """
+        concession = FIRST_CONCESSION
+        for step in range(1, MAX_GAPS + 1):
             self._follow_witness()
+            if not step % patience and (self.gaps or self.failures):
+                self.level /= 1 + concession
+                concession = min(CONCESSION_GROWTH * concession, 1.0)
             if not self.gaps and not self.failures:
                 proofs = zip(map(tuple, self.bands), map(tuple, self.splits), strict=True)
                 boxes = tuple(BoxProof(*each) for each in proofs)
@@ -115,6 +127,8 @@ class LftCover:
         attempt, low, high = None, 0.0, 0.0
         try:
             attempt = BandSearch(box, samples, anchor, self.room)
+            if attempt.found.scales and self._halved_if_thin(gap, attempt):
+                return
             if attempt.found.scales and gap.narrow < NARROW_RUN:
                 scales = attempt.widened(attempt.found.scales)
                 low, high = attempt.band(scales, self.conditioned, samples)
@@ -132,6 +146,32 @@ class LftCover:
             if start < stop:
                 self.gaps.append(Gap(gap.index, gap.box, start, stop, None, narrow))
 
+    def _halved_if_thin(self, gap: Gap, attempt: BandSearch) -> bool:
+        """A gain is often nearly level along a ridge, where its peak moves with a parameter.
+
+        A box that only just has scales there would take hundreds of bands, and its halves a few.
+        """
+        held = self.ball.parameters & ~self.ball.growing
+        is_wide = 0 < gap.low * (1 + THIN_GAP * THIN) < gap.high < self.search.top
+        if not (is_wide and held.any() and self.splits_left > self.reserve):
+            return False
+        found = attempt.across(THIN)
+        if found.scales:
+            attempt.found = found
+            return False
+        scores = _worst_perturbation(attempt.box, found)[1]
+        self._split(gap, attempt.box, int(np.argmax(np.where(held, scores, -1))))
+        return True
+
+    def _split(self, gap: Gap, box: Box, block: int) -> None:
+        at, first = float(box.centre[block]), len(self.bands)
+        self.splits[gap.index].append(Split(gap.low, gap.high, block, at, first))
+        self.splits_left -= 1
+        for side, half in enumerate(gap.box.halves(block, at)):
+            self.bands.append([])
+            self.splits.append([])
+            self.gaps.append(replace(gap, index=first + side, box=half))
+
     def _anchor(self, gap: Gap, omega: RealArray) -> int:
         """The ends of the axis come early: M is real there, so mu can jump."""
         if gap.focus is not None:
@@ -143,7 +183,7 @@ class LftCover:
     def _fail(self, gap: Gap, box: Box, attempt: BandSearch | None) -> None:
         serial, scores, point, gain = next(self._serial), box.half_width, box.centre, 2.0
         if attempt is not None and gap.focus is not None:
-            Delta, scores = _worst_perturbation(box, attempt)
+            Delta, scores = _worst_perturbation(box, attempt.found)
             point = np.array([Delta[w, z][0, 0].real for _, z, w in box.structure.placed()])
             gain = np.sqrt(1 + max(-attempt.found.margin, 0.0))
             self.search.search_near(Delta, gap.focus, thorough=serial < 8 or serial % 16 == 0)
@@ -169,13 +209,7 @@ class LftCover:
             # The other blocks leave no scales even for one value of the parameters.
             self._lower(gap, lambda level: self._point(failure, level))
         else:
-            at, first = float(box.centre[k]), len(self.bands)
-            self.splits[gap.index].append(Split(gap.low, gap.high, k, at, first))
-            self.splits_left -= 1
-            for side, half in enumerate(gap.box.halves(k, at)):
-                self.bands.append([])
-                self.splits.append([])
-                self.gaps.append(replace(gap, index=first + side, box=half))
+            self._split(gap, box, k)
             return
         self.gaps.append(gap)
 
@@ -220,12 +254,12 @@ class LftCover:
             self.retreat *= RETREAT_GROWTH
 
 
-def _worst_perturbation(box: Box, attempt: BandSearch) -> tuple[ComplexArray, RealArray]:
+def _worst_perturbation(box: Box, found: Feasibility) -> tuple[ComplexArray, RealArray]:
     """The Delta in the box that best fits w = Delta z to the dual solution, and the misfits.
 
     A real parameter with a large misfit is one that the scales treat as if it were complex.
     """
-    structure, moments = box.structure, attempt.found.moments
+    structure, moments = box.structure, found.moments
     m = structure.inputs
     ww, wz, zz = moments[:m, :m], moments[:m, m:], moments[m:, m:]
     Delta = np.zeros((m, structure.outputs), dtype=complex)

@@ -15,7 +15,7 @@ import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.margin.lft import FINEST_TOLERANCE, proof_for
-from robustctl.analysis.margin.lft_cover import LEVEL_SHARE
+from robustctl.analysis.margin.lft_cover import LEVEL_SHARE, MAX_GAPS
 from robustctl.analysis.margin.lft_witness import CrossingSearch
 from robustctl.analysis.worst_case.search import GainSearch, least_stable
 from robustctl.analysis.worst_case.witness import ERROR_SHARE, WrittenWitness
@@ -53,6 +53,7 @@ NORM_TOLERANCE = 1e-5  # where the figure is an H-infinity norm, which needs no 
 ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
 NEAR, LEAST_ROOM = 1.02, 0.05  # a bracket this close is tried again with this share of the room
+PATIENCE = 600  # steps of branch and bound, for a peak or a disk margin that has no limit
 OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
 
@@ -327,7 +328,9 @@ class _Bracketing(WrittenWitness):
             level = self._size(search)
         if lft.view and self.loop.reach_matters(self.question):
             level = min(level, lft.view.reach)
-        cover = proof_for(search, level * unit, room * tolerance)
+        is_main = self.limit or self.question.grows_uncertainty or self.question.is_weighted
+        patience = MAX_GAPS if is_main else PATIENCE
+        cover = proof_for(search, level * unit, room * tolerance, patience=patience)
         proof = Proof(_in_units(cover, 1 / unit), lft.view)
         if self.loop.proven(self.question, proof) > self.lower:
             self.proof = proof
