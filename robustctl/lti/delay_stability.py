@@ -6,7 +6,7 @@ along a line. Each step along it is bounded beforehand, so no resonance can hide
 The arithmetic is floating point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -16,6 +16,7 @@ from robustctl.linalg.conditioning import complex_schur
 from robustctl.lti.delay import DelaySystem
 from robustctl.lti.frequencies import grid_for_poles, log_grid
 from robustctl.lti.response import batches
+from robustctl.lti.statespace import StateSpace
 
 ON_BOUNDARY = 1e-9  # the damping of a root, or the distance of a radius from 1, that is undecided
 STEP_GAIN = 0.8  # any bound below 1 keeps the phase of a step on its principal branch
@@ -26,6 +27,7 @@ CONFIRMED = 1e-4  # relatively; a triple root is known only to the cube root of 
 LARGEST_MULTIPLIER, WORST_CONDITION = 100.0, 1e6
 REACH = 0.937  # of a count, in inverse dead times; a round figure would often meet a pole
 BESIDE = 1e-3  # how far to the right of a root, relatively, the others are counted
+INTEGRATING = 1e-4  # a pole this much slower than any of the closed loop acts as an integrator
 PHASE_STARTS, PHASE_STEPS = 20, 50
 
 
@@ -154,7 +156,7 @@ class _Characteristic:
     """M(s) = C (sI - T)^-1 B + D, with T triangular and as nearly diagonal as is safe."""
 
     def __init__(self, system: DelaySystem, scales: RealArray) -> None:
-        d, G = len(system.delays), system.system.conditioned()
+        d, G = len(system.delays), _conditioned(system)
         T, Z = complex_schur(G.A)
         self.T, V = _decoupled(T)
         self.B = scipy.linalg.solve_triangular(V, Z.conj().T @ G.B[:, :d]) / scales
@@ -314,6 +316,23 @@ class _Characteristic:
     def _return_difference(self, s: ComplexArray) -> ComplexArray:
         M = self.C @ _substituted(self.T, s[:, None] - self.poles, self.B) + self.D
         return self.identity - M * np.exp(-s[:, None, None] * self.delays)
+
+
+def _conditioned(system: DelaySystem) -> StateSpace:
+    """Rounding parts a double integrator into two poles whose huge residues cancel.
+
+    Its states are then scaled as seen from the closed loop's slowest rate, where they are a chain.
+    """
+    G, d = system.system.conditioned(), len(system.delays)
+    closing = np.linalg.pinv(np.eye(d) - G.D[:d, :d]) @ G.C[:d]
+    rate = REACH * np.abs(np.linalg.eigvals(G.A + G.B[:, :d] @ closing)).min()
+    sizes = np.abs(np.linalg.eigvals(G.A))
+    slow = sizes[sizes < INTEGRATING * rate]
+    if len(slow) < 2 or not slow.any():
+        return G
+    shift = rate * np.eye(G.order)
+    G = replace(system.system, A=system.system.A - shift).conditioned()
+    return replace(G, A=G.A + shift)
 
 
 def _decoupled(T: ComplexArray) -> tuple[ComplexArray, ComplexArray]:

@@ -3,6 +3,7 @@
 from dataclasses import astuple
 from fractions import Fraction
 
+import control
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -182,3 +183,14 @@ def test_the_margins_of_a_smith_predictor_are_where_its_loop_turns_unstable():
     for factor in (0.999, 1.001):
         for change in gain(factor * found.gain_margin_up), lags(factor * found.delay_margin):
             assert delay_stability(unity(chain(L, change))).stable is (factor < 1)
+
+
+@pytest.mark.parametrize(("delay", "stable"), [(0.001, True), (0.008, False)])
+def test_a_rigid_body_under_integral_action_is_decided(delay, stable):
+    """Rounding parts the double integrator of two inertias and a PI."""
+    A = np.array([[0, 1, -1, 0], [-3e4, -10, 10, 0], [1.2e4, 4, -4, 0], [0, 1, 0, 0]])
+    B, C = np.array([[0], [100.0], [0], [0]]), np.array([[0, -1.5, 0, -20]])
+    lag = control.tf(*control.pade(delay, 6))
+    assert (control.feedback(control.ss(A, B, -C, 0) * lag).poles().real.max() < 0) == stable
+    system = DelaySystem(StateSpace(A, B, C, np.zeros((1, 1))), (delay,))
+    assert delay_stability(system).stable is stable
