@@ -122,7 +122,7 @@ def limit_of(
             return abs(float(num[0] / den[0])), None
         common_sample_time(*(replace(StateSpace.static(0.0), dt=t) for t in (dt, model.dt)))
         if bool(dt) != bool(model.dt):
-            wanted = f"in z, with `dt: {dt:g}`" if dt else "in s"
+            wanted = f"in z, or give it `zoh: {dt:g}`" if dt else "in s"
             raise ProblemError(f"the limit must have the loop's timing; write it {wanted}")
         x = Name("z" if dt else "s")
         num += [Fraction(0)] * (len(den) - len(num)) * bool(dt)  # A delay keeps W causal.
