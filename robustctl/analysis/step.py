@@ -96,7 +96,7 @@ def _unit(block: WrittenBlock, rng: np.random.Generator) -> ComplexArray:
 def _bandwidth(closed: WrittenClosedLoop) -> float:
     """The inverse of the time in which the nominal loop answers."""
     members = members_of(closed)
-    found, p = members.steps(members.nominal), closed.loop.measurements
+    found, p = members.steps(members.centre), closed.loop.measurements
     moved = np.cumsum(np.abs(np.diff(found.values[:, :p, :p], axis=0)).sum(axis=(1, 2)))
     half = found.times[1 + np.searchsorted(moved, moved[-1] / 2)]
     return float(
@@ -144,7 +144,7 @@ class _Search:
         self.worst: dict[Figure, tuple[float, Perturbation, Member]] = {}
 
     def run(self, witnesses: Sequence[Perturbation], seed: int) -> list[Member]:
-        ranges, centres = self.closed.loop.ranges, self.members.nominal.parameters
+        ranges, centres = self.closed.loop.ranges, self.members.centre.parameters
         share = min(1, STATES / max(len(self.members.rates), 1))
         draws = drawn(self.closed, DRAWS if share > 0.5 else DRAWS // 4, seed)
         if not draws:
@@ -167,7 +167,7 @@ class _Search:
                     self.figures(move)
             if count == len(self.tried):
                 break
-        return [*dict.fromkeys(x for _, at, x in self.worst.values() if at is not centre)]
+        return [*dict.fromkeys(x for _, _, x in self.worst.values())]
 
     def figures(self, at: Perturbation) -> dict[Figure, float]:
         if (label := _label(at)) in self.tried or self.stop():

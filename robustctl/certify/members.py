@@ -107,7 +107,7 @@ def _model_fault(closed: WrittenClosedLoop, plant: WorstPlant) -> str | None:
     is_inside = 0 < plant.frequency < np.inf
     points = [complex(0.1, 1) * (plant.frequency if is_inside else rate), complex(0.07, 0.3) * rate]
     # A gain error of -100% cancels the plant, so the nominal one has a say in the scale.
-    both = (written_plant(closed.loop, each, points) for each in (plant, members.nominal))
+    both = (written_plant(closed.loop, each, points) for each in (plant, members.centre))
     for s, due, nominal in zip(points, *both, strict=True):
         P = value_at(model, s)
         P[:, :d] *= np.exp(-s * np.array(G.delays))

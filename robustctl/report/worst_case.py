@@ -11,7 +11,7 @@ import numpy as np
 from robustctl.certify.members import WorstPlant, members_of
 from robustctl.certify.mu.written import WeightedLoop, WrittenClosedLoop
 from robustctl.certify.step import SETTLED, Steps
-from robustctl.certify.worst_case.figures import BOX, DiskMargin, Figure, Question
+from robustctl.certify.worst_case.figures import BOX, DiskMargin, Figure, Question, reaching_zero
 from robustctl.certify.worst_case.searched import short_name
 from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.report.content import Section, Table
@@ -107,6 +107,9 @@ class WorstCaseReport:
             "at": [self._frequency(figure.frequency) for _, figure in rows],
             "with": [_values(x.parameters) if x.frequency is not None else "" for _, x in rows],
         }
+        for k, (question, figure) in enumerate(rows):
+            if question == BOX and (zero := reaching_zero(figure, self.closed.loop.ranges)):
+                columns["at"][k], columns["with"][k] = "", zero
         table = Table("figures", {name: cells for name, cells in columns.items() if any(cells)})
         title = (
             "Worst case, over all frequencies" + " and the whole uncertainty" * self.is_uncertain

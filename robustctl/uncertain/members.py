@@ -1,5 +1,6 @@
 """One plant of an uncertain family as a real system with exact dead times, and its closed loop."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -73,15 +74,23 @@ class Members:
         return [factored_weight(W) for _, W, _ in self.uncertainty]
 
     @cached_property
-    def nominal(self) -> Member:
-        """At the centres of the ranges."""
+    def centre(self) -> Member:
+        """At the centres of the ranges, where the loop is known to be stable."""
         every = (*self.plant.parameters, *self.controller.parameters)
         return Member({p.name: p.range.centre for p in every if p.range and p.range.half_width})
 
     @cached_property
+    def nominal(self) -> Member:
+        """At the values that were written as nominal."""
+        written = {p.name: p.nominal for p in (*self.plant.parameters, *self.controller.parameters)}
+        centres = self.centre.parameters
+        is_centre = all(math.isclose(written[x], centres[x], rel_tol=1e-14) for x in centres)
+        return self.centre if is_centre else Member({x: written[x] for x in centres})
+
+    @cached_property
     def rates(self) -> RealArray:
-        """The sizes of the nominal loop's poles, ascending."""
-        found = np.abs(modes(with_pade(self.closed(self.nominal), 2)))
+        """The sizes of the loop's poles at the centres of the ranges, ascending."""
+        found = np.abs(modes(with_pade(self.closed(self.centre), 2)))
         return np.sort(found[found > 0]) if found.any() else np.ones(1)
 
     def matched_frequency(self, at: Perturbation) -> float:

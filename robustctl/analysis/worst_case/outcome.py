@@ -22,6 +22,7 @@ from robustctl.certify.worst_case.figures import (
     Question,
     fragility_warnings,
     is_destabilised,
+    reaching_zero,
 )
 from robustctl.certify.worst_case.problem import WorstCaseProblem
 from robustctl.certify.worst_case.result import (
@@ -38,7 +39,9 @@ from robustctl.outcome import Outcome, Status
 def worst_case_outcome(problem: WorstCaseProblem, analysis: WorstCase) -> Outcome[WorstCaseResult]:
     """`analysis` is of `problem.analysed`, and may have some of the figures already."""
     loop, K, written = problem.loop, problem.controller.positive, problem.written
-    notes = centre_warnings(written.loop)
+    notes = centre_warnings(
+        written.loop, "In the stability factor each range grows about its centre"
+    )
     if not is_stable(verdict := nominal_stability(loop, K)):
         where, sign = at_centres(written.loop), problem.controller.feedback
         hint = instability_hint(loop, problem.controller, verdict) or "It has no worst case."
@@ -100,6 +103,11 @@ def _sentences(problem: WorstCaseProblem, result: WorstCaseResult) -> Iterator[s
             "The loop is not robustly stable: a weight of its uncertainty is improper, and the "
             "loop does not roll off as fast as it rises."
         )
+    elif is_destabilised(box) and (zero := reaching_zero(box, problem.written.loop.ranges)):
+        yield (
+            f"The loop is not robustly stable: at {box.upper:.6g} times the uncertainty, "
+            f"{zero}, and an unstable pole comes in from infinity."
+        )
     elif is_destabilised(box):
         yield (
             f"The loop is not robustly stable: {box.upper:.6g} times the uncertainty puts a pole "
@@ -113,8 +121,11 @@ def _sentences(problem: WorstCaseProblem, result: WorstCaseResult) -> Iterator[s
     else:
         factor = _proven(box.lower, up=False)
         yield f"The loop is robustly stable, up to {factor} times its uncertainty."
-    if not result.is_robustly_stable:
-        return
+    if result.is_robustly_stable:
+        yield from _gain_sentences(problem, result)
+
+
+def _gain_sentences(problem: WorstCaseProblem, result: WorstCaseResult) -> Iterator[str]:
     if result.gain and result.gain.lower == math.inf:
         cause = infinite_cause(problem.loop, problem.written)
         yield "The weighted gain is infinite" + (

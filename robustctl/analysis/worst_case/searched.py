@@ -15,11 +15,11 @@ from robustctl.analysis.step import worst_steps
 from robustctl.certify.members import WorstPlant, members_of, worst_plant_fault
 from robustctl.certify.mu.written import WrittenClosedLoop
 from robustctl.certify.step import Steps, steps_fault
+from robustctl.certify.worst_case.sensitivity import SENSITIVE, sensitivity_fault
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.outcome import Effort
 from robustctl.uncertain.members import Perturbation
 
-SENSITIVE = ("box", "gain", "S", "T")
 STEP_STARTS = ("gain", "S", "T", "KS", "GS")
 
 
@@ -59,7 +59,10 @@ def searched(
         with result.attempt(f"sensitivity.{name}"):
             at = found[name]
             slopes = of_stability(closed, at) if name == "box" else of_peak(closed, name, at)
-            result.sensitivity[name] = {element: round(x, 4) for element, x in slopes.items()}
+            slopes = {element: round(x, 4) for element, x in slopes.items()}
+            if fault := sensitivity_fault(closed, name, slopes, at, result.plants.get(name)):
+                raise NumericalError(fault)
+            result.sensitivity[name] = slopes
     effort.progress("searching the step responses")
     # At an end of the axis an all-pass is far slower or faster than the loop, and no fair start.
     starts = [found[name] for name in STEP_STARTS if name in result.plants]

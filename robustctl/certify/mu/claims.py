@@ -157,7 +157,9 @@ def reach_warnings(loop: UncertainLoop, mu: MuBracket | None, name: str = "mu") 
     )
 
 
-def centre_warnings(written: WrittenLoop) -> tuple[str, ...]:
+def centre_warnings(
+    written: WrittenLoop, lead: str = "'Nominal' here means the centres of the ranges"
+) -> tuple[str, ...]:
     """mu measures from the centres, whatever nominal values were written."""
     moved = [
         f"{p.name} = {p.range.centre:.6g}, not the written {p.nominal:.6g}"
@@ -167,8 +169,8 @@ def centre_warnings(written: WrittenLoop) -> tuple[str, ...]:
     if not moved:
         return ()
     return (
-        f"'Nominal' here means the centres of the ranges: {'; '.join(moved)}. The sizes of "
-        "perturbations are measured from there too; `margin` measures from the written values.",
+        f"{lead}: {'; '.join(moved)}. The sizes of perturbations are measured from there; "
+        "`margin` measures from the written values.",
     )
 
 

@@ -6,7 +6,7 @@ inverse.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
@@ -23,6 +23,7 @@ FUNCTIONS: tuple[Function, ...] = ("S", "T", "KS", "GS")
 TOLERANCE = 2e-3  # the relative width to which a bracket is closed
 TOUCHING = 1e-6  # a witness is rounded, so it must pass a limit by this share to miss it
 ROUNDING = 1e-12  # of a size
+VANISHED = 1e-4  # of its range: a witness takes a parameter no nearer to zero
 FRAGILE = 0.3  # a disk margin that allows less than 2.6 dB, or 17 degrees
 
 
@@ -192,6 +193,23 @@ def is_destabilised(box: Figure) -> bool:
     """Whether the witness lies within the uncertainty. Parameters alone are tested exactly."""
     is_dynamic = any(each.any() for each in box.perturbation)
     return box.upper <= 1 - TOUCHING * is_dynamic
+
+
+def vanishing(
+    ranges: Mapping[str, tuple[float, float]], values: Mapping[str, float], omega: float | None
+) -> list[str]:
+    """The parameters that are zero where a pole passes through infinity, as an inertia may be."""
+    if omega != math.inf:
+        return []
+    return [x for x, (low, high) in ranges.items() if abs(values[x]) <= VANISHED * (high - low)]
+
+
+def reaching_zero(box: Figure, ranges: Mapping[str, tuple[float, float]]) -> str:
+    """Those of the witness of a stability factor, in words."""
+    if not box.upper or any(each.any() for each in box.perturbation):
+        return ""
+    names = vanishing(ranges, box.parameters, box.frequency)
+    return f"{' and '.join(names)} reach{'es' * (len(names) == 1)} 0" if names else ""
 
 
 def fragility_warnings(disk: Disk | None) -> tuple[str, ...]:

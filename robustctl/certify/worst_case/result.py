@@ -18,7 +18,7 @@ from robustctl.certify.worst_case.figures import (
     is_destabilised,
 )
 from robustctl.certify.worst_case.problem import WorstCaseProblem
-from robustctl.outcome import Record, Status, most_serious
+from robustctl.outcome import Status, most_serious
 from robustctl.uncertain.family import Cover
 
 
@@ -47,7 +47,7 @@ class WorstCaseResult:
     limit_ratios: dict[str, Figure] = field(default_factory=dict)
     cover: Cover | None = None
     worst_plants: dict[str, WorstPlant] = field(default_factory=dict)
-    sensitivity: Record[dict[str, dict[str, float]]] = field(default_factory=dict)
+    sensitivity: dict[str, dict[str, float]] = field(default_factory=dict)
     step: Steps | None = None
 
     @property

@@ -1,12 +1,14 @@
-"""The check of what a worst case shows but does not prove: its plants and its step responses."""
+"""The check of what a worst case shows but does not prove: its plants, sensitivities and steps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 from robustctl.certify.members import WorstPlant, worst_plant_fault
 from robustctl.certify.mu.referee import guarded
 from robustctl.certify.mu.written import WrittenClosedLoop
 from robustctl.certify.step import Steps, steps_fault
 from robustctl.certify.worst_case.figures import Figure, Question
+from robustctl.certify.worst_case.sensitivity import sensitivity_fault
 from robustctl.errors import ProblemError
 from robustctl.outcome import Check, Evidence
 from robustctl.uncertain.members import Perturbation
@@ -33,12 +35,13 @@ def searched_checks(
     plants: Mapping[str, WorstPlant],
     step: Steps | None,
     is_robust: bool,
+    sensitivity: Mapping[str, Mapping[str, float]],
 ) -> list[Check]:
-    def plants_fault() -> str | None:
-        for name, plant in plants.items():
+    def first_fault(names: Iterable[str], test: Callable[[str], str | None]) -> str | None:
+        for name in names:
             if name not in found:
                 return f"{name} has no witness"
-            if fault := worst_plant_fault(closed, plant, found[name]):
+            if fault := guarded(partial(test, name)):
                 return f"for {name}, {fault}"
         return None
 
@@ -46,7 +49,15 @@ def searched_checks(
     try:
         if plants:
             detail = "each is its witness, as stable real systems of that size"
-            checks.append(Check.of("worst plants", guarded(plants_fault), detail, Evidence.SAMPLED))
+            fault = first_fault(plants, lambda x: worst_plant_fault(closed, plants[x], found[x]))
+            checks.append(Check.of("worst plants", fault, detail, Evidence.SAMPLED))
+        if sensitivity:
+            detail = "each is the slope of the written loop at its witness"
+            fault = first_fault(
+                sensitivity,
+                lambda x: sensitivity_fault(closed, x, sensitivity[x], found[x], plants.get(x)),
+            )
+            checks.append(Check.of("sensitivity", fault, detail))
         if step:
             fault = guarded(lambda: steps_fault(closed, step, is_robust))
             detail = (

@@ -15,7 +15,9 @@ def verdict_checks(
     if result.nominal_stable:
         checks = figure_checks(problem.analysed, answers(problem, result))
         found, robust = witnesses(answers(problem, result)), result.is_robustly_stable
-        checks += searched_checks(problem.written, found, result.worst_plants, result.step, robust)
+        checks += searched_checks(
+            problem.written, found, result.worst_plants, result.step, robust, result.sensitivity
+        )
     else:
         verdict = problem.written.stability({})
         detail = f"the written loop is {'' if verdict else 'not '}stable"
@@ -41,7 +43,7 @@ def _shape_fault(problem: WorstCaseProblem, result: WorstCaseResult) -> str | No
             return f"{name} is missing, or the loop has no such figure"
     if result.limit_ratios.keys() != {each.kind for each in problem.ratio_questions() if robust}:
         return "there is not one ratio for each limit that varies with the frequency"
-    if (result.step or result.worst_plants) and not result.nominal_stable:
+    if (result.step or result.worst_plants or result.sensitivity) and not result.nominal_stable:
         return "an unstable loop has no step response and no worst plant"
     if box and not result.nominal_stable:
         centres = written.values({})

@@ -77,6 +77,17 @@ def uncertain_blocks(loop: WrittenLoop) -> tuple[WrittenBlock, ...]:
     return loop.blocks[: len(loop.blocks) - loop.performance]
 
 
+def elements(loop: WrittenLoop) -> list[str]:
+    """The parameters with ranges, and then each block by its key in the problem."""
+    if not isinstance(loop, WeightedLoop):
+        return [*loop.ranges, *(f"blocks[{k}]" for k in range(len(uncertain_blocks(loop))))]
+    names = [*loop.ranges]
+    for k, (place, _, is_diagonal) in enumerate(loop.uncertainty):
+        count = (loop.controls if place == "input" else loop.measurements) if is_diagonal else 1
+        names += [f"uncertainty[{k}]" + f"[{j}]" * (count > 1) for j in range(count)]
+    return names
+
+
 def measured_loop(
     closed: WrittenClosedLoop,
     question: Question,

@@ -64,6 +64,8 @@ def test_the_steps_of_a_second_order_loop(servo):
         (("step", "load", "settling_time", "nominal"), 1.0),
         (("step", "reference", "overshoot", "parameters", "k"), 3.9),
         (("worst_plants", "S", "parameters", "k"), 3.9),
+        (("sensitivity", "S", "k"), 0.5),
+        (("sensitivity", "box", "k"), 0.5),
     ],
 )
 def test_an_edited_figure_does_not_verify(servo, path, value):
@@ -82,6 +84,36 @@ def test_a_wrong_simulation_is_left_out_and_fails_a_requirement(monkeypatch):
     document = solve("worst-case", keys)
     assert document["status"] == "failed" and document["result"]["step"] is None
     assert any("Left out: step" in each for each in document["warnings"])
+
+
+def test_the_nominal_step_is_at_the_written_values():
+    keys = SERVO | {"parameters": {"k": {"nominal": 1.5, "range": [1, 4]}}}
+    found = solved("worst-case", keys)["step"]["reference"]["overshoot"]
+    assert [found["nominal"], found["worst"]] == pytest.approx([*map(overshoot, (1.5, 4))], 1e-3)
+
+
+def test_an_inertia_that_reaches_zero_is_named():
+    keys = {"parameters": {"J": [-0.01, 0.04], "b": [1, 1.2]}, "plant": "1/(J*s + b)"}
+    document = solve("worst-case", keys | {"controller": 1.5})
+    assert "at 0.6 times the uncertainty, J reaches 0" in document["message"]
+    assert document["result"]["sensitivity"]["box"] == {"J": 1, "b": 0}
+
+
+def test_a_gain_that_changes_sign_under_integral_action_fails():
+    keys = {"parameters": {"k": [-0.5, 2], "a": [0.9, 1.1]}, "plant": "k/(s + a)"}
+    document = solve("worst-case", keys | {"controller": "1 + 1/s"})
+    assert document["status"] == "failed"
+    assert document["result"]["box"]["upper"] == pytest.approx(0.6, rel=1e-4)
+
+
+def test_the_sensitivity_of_a_loop_that_turns_ill_posed():
+    """At infinite frequency the loop gain is -k (1 + 0.5 Delta)."""
+    keys = {"parameters": {"k": [0.5, 0.9]}, "plant": "k*(1 - s)/(s + 2)", "controller": 1}
+    keys["uncertainty"] = [{"type": "input", "weight": 0.5}]
+    result = solve("worst-case", keys)["result"]
+    t = result["box"]["upper"]
+    shares = np.array([0.2 * (1 + 0.5 * t), 0.5 * (0.7 + 0.2 * t)])
+    assert [*result["sensitivity"]["box"].values()] == pytest.approx(shares / sum(shares), abs=1e-3)
 
 
 def test_figures_are_relative_to_a_final_value_that_is_not_one():
