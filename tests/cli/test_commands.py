@@ -31,7 +31,7 @@ def shipped(path):
     name = f"{path.parent.name}/{path.stem}"
     slow = name in ("musyn/himat", "musyn/double-integrator", "mu/distillation", "mu/satellite")
     slow |= name in ("musyn/mixed-sensitivity", "loopshape/uncertain-dead-time", "margin/dead-time")
-    slow |= name in ("worst-case/dead-time", "worst-case/servo")
+    slow |= name in ("worst-case/dead-time", "worst-case/servo", "loopshape/wood-berry")
     return pytest.param(path, id=name, marks=[pytest.mark.slow] * slow)
 
 

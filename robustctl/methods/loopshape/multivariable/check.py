@@ -176,6 +176,9 @@ class _Stated:
             M = case.table.values[0].real @ M
         elif case.model and case.steady is not None:
             M = Written(case.model).response(NEAR_ZERO * case.omega[0]).real @ M
+        elif case.plant.outputs < case.plant.inputs:
+            G = Written(case.model).response(case.omega[0]) if case.model else case.response[0]
+            M = (np.linalg.pinv(G) @ G).real @ M
         return float(np.linalg.svd(M, compute_uv=False)[self.structure.rank - 1])
 
     def _mismatch(self, case: MatrixPlant) -> tuple[float, float]:
@@ -232,7 +235,10 @@ class _Stated:
         weights: dict[str, Model] = {bound.function: bound.weight or one}
         loop = WeightedLoop.of(_static(np.zeros((p, m))), tuple(uncertainty), weights)
         P = np.array([loop.opened(G, own) for G, *own in zip(table.values, *filters, strict=True)])
-        closing = K @ np.linalg.solve(np.eye(p) + P[:, -p:, -m:] @ K, P[:, -p:, :-m])
+        if m < p:
+            closing = np.linalg.solve(np.eye(m) + K @ table.values, K @ P[:, -p:, :-m])
+        else:
+            closing = K @ np.linalg.solve(np.eye(p) + table.values @ K, P[:, -p:, :-m])
         M = P[:, :-p, :-m] - P[:, :-p, -m:] @ closing
         if not uncertainty:
             return float(_norms(M).max())

@@ -17,7 +17,7 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray, local_maxima
 from robustctl.linalg.semidefinite import adjoint, maximise_under_lmis
-from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
+from robustctl.methods.loopshape.multivariable.problem import MatrixPlant, MultivariableProblem
 from robustctl.methods.loopshape.multivariable.scenarios import SampledBound, largest_gains
 from robustctl.outcome import Effort
 
@@ -27,6 +27,7 @@ MET = 1 + 1e-5
 PENALTIES = (1e2, 1e4)  # the price of a missed bound; the next is tried if one stays missed
 PROXIMITY = 1e-3  # the price of a step, by its mean square change in E
 SHRINKING, GROWTH = 0.3, 10.0  # the range of the low-frequency gain in one step
+ON_GRID, BELOW_TABLE = 30.0, 1e-2  # the least integral gain, over the first frequency
 VIOLATED, NEARLY_ACTIVE = 2e-6, 2e-3
 MOST_ADDED = 8  # peaks of one bound, in each round
 PLAIN_STEPS, EXTRAPOLATED_LEVEL = 4, 1.2
@@ -47,6 +48,14 @@ class Iterate:
     levels: Sequence[RealArray] = field(compare=False, default=())
 
 
+def _seen_at_low_frequency(case: MatrixPlant) -> RealArray:
+    """G(0), or if that is infinite the projection on the inputs that act at the first frequency."""
+    if case.steady is not None:
+        return case.steady
+    G = case.response[0]
+    return np.asarray((np.linalg.pinv(G) @ G).real if len(G) < len(G.T) else np.eye(len(G.T)))
+
+
 class Objective:
     """The gain at low frequency of the worst nominal plant, or the match to a desired loop."""
 
@@ -54,7 +63,7 @@ class Objective:
         self.problem, structure = problem, problem.structure
         units = np.array([*map(structure.gains, np.eye(len(structure)))])
         steady = np.tensordot(units, structure.basis.low_frequency_gains, (1, 0))
-        self.steady = [steady if G.steady is None else G.steady @ steady for G in problem.plants]
+        self.steady = [_seen_at_low_frequency(case) @ steady for case in problem.plants]
 
     def low_frequency_gain(self, x: RealArray) -> float:
         sizes = (np.linalg.svd(np.tensordot(x, M, 1), compute_uv=False) for M in self.steady)
@@ -109,28 +118,33 @@ def desired_response(problem: MultivariableProblem, omega: RealArray) -> Complex
 
 
 class Linearisation:
-    """E = I + F dK B and Y = M + A dK B for one loop, in its scales and divided by `level`."""
+    """E = I + F dK B and Y = M + A dK B for one loop, in its scales and divided by `level`.
+
+    With more outputs than inputs S is not small at a high gain, and would magnify each dK. The
+    loop `is_transposed` then, if its weight allows that.
+    """
 
     def __init__(self, loop: SampledBound, gains: RealArray, level: float) -> None:
-        M, B = loop.closed(gains)
-        out, into = (
-            np.exp(loop.scales[:, loop.rows, None]),
-            np.exp(-loop.scales[:, None, loop.columns]),
-        )
-        if (
-            loop.is_uncertain
-        ):  # Any F with G = P21 F will do, and the least allows the longest steps.
-            F = np.linalg.pinv(loop.P21 * into) @ loop.G
-        elif loop.bound and loop.bound.function == "GS":
-            F = np.tile(np.eye(loop.G.shape[2], dtype=complex), (len(M), 1, 1))
-        else:
-            F = loop.G
-        self.loop, self.F, self.B, self.M = loop, F, B * into, out * M * into / level
-        self.A = out * (loop.P11 * into @ F - loop.P12) / level
+        out = np.exp(loop.scales[:, loop.rows, None]) / level
+        into = np.exp(-loop.scales[:, None, loop.columns])
+        parts = [loop.G, out * loop.P11 * into, out * loop.P12, loop.P21 * into]
+        parts += [out * loop.closed(gains) * into, np.tensordot(loop.basis, gains, 1)]
+        self.loop, self.is_transposed = loop, loop.is_tall
+        if self.is_transposed:
+            error = loop.G @ np.linalg.pinv(parts[2]) @ parts[2] - loop.G
+            self.is_transposed = bool((largest_gains(error) <= 1e-8 * largest_gains(loop.G)).all())
+        if self.is_transposed:
+            parts = [parts[k].swapaxes(1, 2) for k in (0, 1, 3, 2, 4, 5)]
+        G, P11, P12, P21, self.M, K = parts
+        # Any F with G = P21 F will do, and the least allows the longest steps.
+        is_plain = not (loop.is_uncertain or self.is_transposed or loop.is_at_input)
+        self.F = G if is_plain else np.linalg.pinv(P21) @ G
+        self.A, self.B = P11 @ self.F - P12, np.linalg.solve(np.eye(len(G[0])) + G @ K, P21)
 
     def blocks(self, at: np.ndarray, places: np.ndarray) -> Blocks:
         """`places` has the function, the row and the column of each parameter."""
         (k, i, j), (z, w), n = places.T, self.M.shape[1:], len(places)
+        i, j = (j, i) if self.is_transposed else (i, j)
         left = np.hstack([self.F[at], self.A[at]])[:, :, i] * self.loop.basis[at][:, None, k]
         F = np.zeros((len(at), n + 2, w + z, w + z), complex)
         F[:, :n, :, :w] = left.swapaxes(1, 2)[..., None] * self.B[at][:, j, None]
@@ -140,6 +154,7 @@ class Linearisation:
         return F0 + adjoint(F0), F + adjoint(F)
 
     def violations(self, step: RealArray, g: float) -> RealArray:
+        step = step.swapaxes(1, 2) if self.is_transposed else step
         change = np.tensordot(self.loop.basis, step, 1) @ self.B
         E, Y = self.F @ change, self.M + self.A @ change
         excess = adjoint(Y) @ Y / (g if self.loop.bound else 1) - E - adjoint(E)
@@ -157,6 +172,7 @@ class Iteration:
         self.problem, self.objective, self.loops, self.effort = problem, objective, loops, effort
         structure = self.structure = problem.structure
         self.places = np.argwhere(structure.gains(np.ones(len(structure))))
+        self.least_gain = loops[0].omega[0] * (BELOW_TABLE if problem.plants[0].table else ON_GRID)
         self.active = [np.zeros(0, int) for _ in loops]
 
     def at(self, x: RealArray) -> Iterate:
@@ -236,8 +252,10 @@ class Iteration:
         c, Q, blocks = self.objective.model(x)
         metric = self._metric(gains)
         Q[:n, :n] += PROXIMITY * metric
-        c[-1] = -penalty
-        lower = np.append(self.structure.lower - x, [SHRINKING, 1 / now.level**2])
+        c[-1], shrinking = -penalty, SHRINKING
+        if self.problem.states_integral_gain and c[n]:  # No bound is met by leaving the grid.
+            shrinking = np.clip(self.least_gain / -now.cost, SHRINKING, 1 - SETTLED)
+        lower = np.append(self.structure.lower - x, [shrinking, 1 / now.level**2])
         upper = np.append(self.structure.upper - x, [GROWTH, np.inf])
         units = np.tile(np.append(1 / np.sqrt(metric.diagonal()), [1, 1]), 2)
         rows, room = np.vstack([np.eye(n + 2), -np.eye(n + 2)]), np.append(-lower, upper)
@@ -250,11 +268,13 @@ class Iteration:
         return c, Q, [*blocks, (F0[:, None, None], F[..., None, None])], linearised
 
     def _metric(self, gains: RealArray) -> RealArray:
-        """The mean of |G dK S|^2, and a little of |dK / K|^2 for what the plant does not see."""
+        """The mean of |G dK S|^2, or else of |dK / K|^2 for what the plant does not see."""
         loop, (k, i, j) = self.loops[0], self.places.T
         at = slice(None, None, len(loop.G) // METRIC_SAMPLES + 1)
         G, f = loop.G[at], loop.basis[at]
         K = np.tensordot(f, gains, 1)
+        if loop.is_tall:
+            G, K, i, j = G.swapaxes(1, 2), K.swapaxes(1, 2), j, i
         S = np.linalg.inv(np.eye(G.shape[1]) + G @ K)
         functions = f.conj()[:, k, None] * f[:, None, k]
         seen = (adjoint(G) @ G)[:, i[:, None], i] * (S @ adjoint(S))[:, j, j[:, None]]

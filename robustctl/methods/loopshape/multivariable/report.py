@@ -14,6 +14,7 @@ from robustctl.methods.loopshape.multivariable.problem import (
     MultivariableResult,
     SingularValueBound,
 )
+from robustctl.methods.loopshape.multivariable.scenarios import weight_response
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import factored, gain_lines
 from robustctl.report.formats import assignments, at_most, number
@@ -117,7 +118,7 @@ def _curve(bound: SingularValueBound, omega: RealArray) -> RealArray:
     """The most that the bound allows the function's gain in any direction."""
     if bound.weight is None:
         return np.full(len(omega), bound.most)
-    W = bound.weight.response(omega)
+    W = weight_response(bound.weight, omega)
     least = np.linalg.svd(W, compute_uv=False)[:, -1] * (W.shape[1] >= W.shape[2])
     return np.asarray(bound.most / least)
 

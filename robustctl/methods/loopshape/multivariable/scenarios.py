@@ -26,9 +26,10 @@ from robustctl.methods.loopshape.multivariable.problem import (
     MultivariableProblem,
     SingularValueBound,
 )
-from robustctl.uncertain.model import Model
+from robustctl.methods.loopshape.problem import PlantPoint
+from robustctl.uncertain.model import Model, TransferForm
 
-PER_DECADE, SPARSE_PER_DECADE, SPARSE_REACH = 30, 5, 1e3
+PER_DECADE, SPARSE_PER_DECADE, SPARSE_REACH = 30, 5, 3e3
 DELAY_LAGS = np.arange(1, 100) / 4  # radians
 OFF_ROUND = 1.00123  # keeps a grid off undamped poles at round frequencies
 BALANCING_STEPS, SKEWING_STEPS = 12, 8
@@ -64,6 +65,14 @@ def grid_of(
     return np.union1d(omega[omega < top], np.linspace(0, top, 51)[1:]) if model.dt else omega
 
 
+def weight_response(W: Model, omega: RealArray) -> ComplexArray:
+    """Entry by entry where it has entries, since one may be improper."""
+    if not isinstance(form := W.form, TransferForm) or W.zoh:
+        return W.response(omega)
+    rows = ([replace(form, entries=((entry,),)) for entry in row] for row in form.entries)
+    return np.block([[replace(W, form=each).response(omega) for each in row] for row in rows])
+
+
 def largest_gains(stack: np.ndarray) -> RealArray:
     gram = stack @ adjoint(stack) if stack.shape[-2] < stack.shape[-1] else adjoint(stack) @ stack
     return np.sqrt(np.linalg.eigvalsh(gram)[..., -1].clip(0))
@@ -93,11 +102,22 @@ class SampledBound:
     def is_uncertain(self) -> bool:
         return self.scales.shape[1] > 1
 
-    def closed(self, gains: RealArray) -> tuple[ComplexArray, ComplexArray]:
-        """M and (I + G K)^-1 P21, unscaled."""
-        K = np.tensordot(self.basis, gains, 1)
-        B = np.linalg.solve(np.eye(self.G.shape[1]) + self.G @ K, self.P21)
-        return self.P11 - self.P12 @ (K @ B), B
+    @property
+    def is_tall(self) -> bool:
+        return self.G.shape[1] > self.G.shape[2]
+
+    @property
+    def is_at_input(self) -> bool:
+        return bool(self.bound and self.bound.function == "GS")
+
+    def closed(self, gains: RealArray) -> ComplexArray:
+        """M, unscaled. The smaller return difference keeps its digits at a high gain."""
+        K, unit = np.tensordot(self.basis, gains, 1), np.eye(min(self.G.shape[1:]))
+        if self.is_tall:
+            return np.asarray(
+                self.P11 - self.P12 @ np.linalg.solve(unit + K @ self.G, K @ self.P21)
+            )
+        return np.asarray(self.P11 - self.P12 @ K @ np.linalg.solve(unit + self.G @ K, self.P21))
 
     def scaled(self, M: ComplexArray, scales: RealArray) -> ComplexArray:
         if not self.is_uncertain:
@@ -106,7 +126,7 @@ class SampledBound:
 
     def levels(self, gains: RealArray) -> RealArray:
         """The scaled gains, once the scales have been improved where that matters."""
-        M = self.closed(gains)[0]
+        M = self.closed(gains)
         levels = largest_gains(self.scaled(M, self.scales))
         stale = np.full(len(M), self.is_uncertain)
         for _ in range(2 * self.is_uncertain):  # The highest level may fall below the others.
@@ -117,7 +137,7 @@ class SampledBound:
 
     def rough_level(self, gains: RealArray) -> float:
         """With one scale for all the uncertainty, which balances it against the bound."""
-        M, own = self.closed(gains)[0], self.rows[-1]
+        M, own = self.closed(gains), self.rows[-1]
         out, into = self.rows < own, self.columns < own
         sides = M[:, ~out][..., into], M[:, out][..., ~into]
         down, up = (np.log(np.linalg.norm(side, axis=(1, 2)) + 1e-100) for side in sides)
@@ -146,7 +166,7 @@ class SampledBound:
 
     def worst_gains(self, gains: RealArray) -> tuple[RealArray, RealArray]:
         """Bounds on the gain of the last block with the others at size 1, and their scales."""
-        M, is_own = self.closed(gains)[0], self.rows == self.rows[-1]
+        M, is_own = self.closed(gains), self.rows == self.rows[-1]
 
         def bound(scales: RealArray) -> RealArray:
             scaled = self.scaled(M, scales)
@@ -200,6 +220,11 @@ class Scenario:
     def case(self) -> MatrixPlant:
         return self.problem.plants[self.number - 1]
 
+    @property
+    def name(self) -> str:
+        where = PlantPoint(self.number, dict(self.values or {})).where
+        return f"plant {self.number}" + f" at {where}" * bool(where)
+
     @cached_property
     def G(self) -> ComplexArray:
         plant = self.case.plant
@@ -227,7 +252,9 @@ class Scenario:
     def sampled(self, bound: SingularValueBound, most: float) -> SampledBound:
         """The loop whose scaled gain is at most 1 where the bounded function is at most `most`."""
         (count, p, m), table, name = self.G.shape, self.case.table, bound.function
-        blocks = [(at, W.response(self.omega), each) for at, W, each in self.problem.uncertainty]
+        blocks = [
+            (at, weight_response(W, self.omega), each) for at, W, each in self.problem.uncertainty
+        ]
         if table and table.radius is not None:
             blocks.append(("additive", largest_gains(table.radius)[:, None, None] + 0j, False))
         sizes = [m if at == "input" else p for at, *_ in blocks] + [m if name == "GS" else p]
@@ -242,7 +269,11 @@ class Scenario:
         read["output"] = self.G @ read["additive"] + added("additive")
         read["T"] = read["GS"] = read["output"] + added("output")
         read["S"] = y = read["T"] if name == "GS" else read["T"] + d
-        own = bound.weight.response(self.omega) if bound.weight else np.ones((1, 1, 1), complex)
+        own = (
+            weight_response(bound.weight, self.omega)
+            if bound.weight
+            else np.ones((1, 1, 1), complex)
+        )
         z, rows, columns = [], list[int](), list[int]()
         for (at, W, is_diagonal), size in zip(
             [*blocks, (name, own / most, False)], sizes, strict=True

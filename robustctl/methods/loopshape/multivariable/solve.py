@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -21,7 +22,12 @@ from robustctl.methods.loopshape.multivariable.problem import (
     PlantPeaks,
     SingularValueBound,
 )
-from robustctl.methods.loopshape.multivariable.scenarios import SampledBound, Scenario
+from robustctl.methods.loopshape.multivariable.scenarios import (
+    SampledBound,
+    Scenario,
+    largest_gains,
+    weight_response,
+)
 from robustctl.methods.loopshape.multivariable.starts import Starts
 from robustctl.methods.loopshape.problem import PlantPoint
 from robustctl.methods.loopshape.result import Guarantee
@@ -289,15 +295,29 @@ def _obstacle(design: Design) -> str | None:
             for each, G in models
             if (poles := poles_in_s(G)).all()
         }
+        for bound, each in product(problem.bounds, design.scenarios):
+            if bound.function == "KS" and (share := _steady_effort(bound, each)) > 1:
+                return (
+                    "No design was found: with an integrator in every loop K S is the inverse of "
+                    f"G at frequency 0, where for {each.name} it is {share:.5g} times its bound."
+                )
         if {1, -1} <= signs.keys():
-            points = (PlantPoint(x.number, dict(x.values or {})) for x in (signs[1], signs[-1]))
-            one, other = (f"plant {x.plant}" + f" at {x.where}" * bool(x.where) for x in points)
+            one, other = signs[1].name, signs[-1].name
             return (
                 f"No stabilising start was found: det G(0) has another sign for {one} than for "
                 f"{other}, allowing for unstable poles, so an integrator in every loop cannot "
                 "suit both."
             )
     return None
+
+
+def _steady_effort(bound: SingularValueBound, scenario: Scenario) -> float:
+    """The share of a bound on K S that the inverse of a square model takes at frequency 0."""
+    if not scenario.case.model:
+        return 0.0
+    inverse = np.linalg.pinv(scenario.G[:1])
+    W = weight_response(bound.weight, scenario.omega[:1]) if bound.weight else np.ones((1, 1, 1))
+    return float(largest_gains(W * inverse if W.size == 1 else W @ inverse)[0] / bound.most)
 
 
 def _no_start(design: Design) -> str:

@@ -70,7 +70,7 @@ class Starts:
     def _fits(self) -> Iterator[tuple[float, RealArray]]:
         """Each with its crossover."""
         omega, G = self.scenarios[0].omega, self.scenarios[0].G
-        low = self.problem.plants[0].omega[0] if self.problem.plants[0].table else 10 * omega[0]
+        low = self.problem.plants[0].omega[0] if self.problem.plants[0].table else 100 * omega[0]
         for crossover in log_grid(low, omega[-1], PER_DECADE):
             band = np.geomspace(crossover / BELOW, crossover * ABOVE, FITTED_SAMPLES)
             at = np.unique(np.searchsorted(omega, band.clip(low, omega[-1])))

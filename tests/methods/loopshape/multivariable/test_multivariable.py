@@ -46,7 +46,7 @@ def assert_holds(plant, result, omega=OMEGA, limits=LIMITS):
     ("plant", "structure"),
     [
         (UNSTABLE, DIAGONAL),
-        (WIDE, "pi"),
+        pytest.param(WIDE, "pi", marks=slow),
         pytest.param(INTEGRATING, "pi", marks=slow),
         pytest.param(TALL, "pid", marks=slow),
         pytest.param(SQUARE, {"type": "pi", "pattern": [[1, 1], [0, 1]]}, marks=slow),
@@ -119,6 +119,15 @@ def test_a_witness_inside_a_range_joins_the_design():
 
 
 @slow
+def test_a_tall_plant_gets_the_gain_of_its_one_direction():
+    """A plant of rank one is a single loop, once its outputs are turned."""
+    one = solved("loopshape", {"plant": "1/(s+1)^3", "structure": "pi", "limits": {"S": 1.4}})
+    plant = [["0.6/(s+1)^3"], ["0.8/(s+1)^3"]]
+    both = solved("loopshape", problem(plant, structure="pi", limits={"S": 1.4}))
+    assert both["integral_gain"] == approx(one["parameters"][1], rel=5e-3)
+
+
+@slow
 def test_the_start_of_an_unstable_plant_is_searched_for():
     """Each loop alone has the wrong sign for the pairing."""
     plant = Lags.of([[0.2, 1], [1, 0.3]], [[0.5, -0.2], [0.7, 1]], 5)
@@ -167,6 +176,7 @@ def test_every_figure_is_checked():
     assert unchecked_figures(document) == []
 
 
+@slow
 def test_gains_keep_within_their_bounds():
     structure = DIAGONAL | {"bounds": [[None, 1], [0, 0.5]]}
     result = solved("loopshape", problem(SQUARE.table(SAMPLES), structure=structure))
@@ -190,6 +200,7 @@ def test_a_bug_in_the_solvers_sampling_is_no_false_guarantee(plant, monkeypatch)
     [
         ({"plant": [["1/(s+1)"] * 2] * 2}, "G(0) has a rank below"),
         ({"plant": None, "plants": [SQUARE.text(), SQUARE.scaled(-1).text()]}, "another sign"),
+        ({"limits": {"KS": 1}}, "K S is the inverse of G at frequency 0"),
         ({"plant": INTEGRATING.table(SAMPLES) | {"integrators": 0}}, "correct `integrators`"),
         ({"plant": [["1/(s+1)", 0], [0, "1/(s+2)"]], "limits": {"S": 2}}, "seem not to limit"),
         pytest.param({"limits": {"S": 0.9}}, "times the limit on S", marks=slow),
