@@ -12,6 +12,7 @@ KEYS = {
     "margin": {"controller": 0.5},
     "mu": LOOP | {"controller": 0.5},
     "worst-case": {"controller": 0.5},
+    "tune": LOOP | {"structure": "static", "restarts": 0},
     "reduce": LOOP | {"controller": 0.5, "strategy": "search"},
     "musyn": LOOP | {"mu_max": 1},
     "loopshape": {"structure": "pi", "objective": "integral-gain", "limits": {"S": 1.4, "KS": 2}},

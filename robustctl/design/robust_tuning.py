@@ -202,7 +202,7 @@ class RobustTuning:
         self, plant: DesignPlant, values: Mapping[str, float], blocks: tuple[ComplexArray, ...] = ()
     ) -> Scenario:
         kinds = [block.kind for block in uncertain_blocks(plant.written)]
-        real = tuple(x.real * (kind == "real") for x, kind in zip(blocks, kinds, strict=False))
+        real = tuple(x * (kind == "real") for x, kind in zip(blocks, kinds, strict=False))
         real = real if "real" in kinds else ()
         return Scenario(plant, self._questions(plant), values, real, PADE_ORDERS[self.pade])
 

@@ -31,7 +31,7 @@ from robustctl.uncertain.weighting import weighted_loop
 PER_DECADE = 7
 BEYOND, FAR = 10.0, 3e3  # factors beyond the poles: the grid's ends, and what stands for 0 and inf
 MOST_PEAKS, RIVAL_SHARE = 8, 0.5
-ZOOM = 12.0
+ZOOM, ZOOMS = 12.0, 3
 SAME_GAIN = 1e-4  # relative, between the response by modes and a direct one
 _TINY = 1e-300
 
@@ -269,7 +269,7 @@ class ClosedLoop:
 
         for gains in (by_modes, directly):  # The modes of a nearly defective loop are of no use.
             try:
-                omega, estimates = _local_maxima(gains, grid, 3 if channel.gain.is_norm else 2)
+                omega, estimates = _local_maxima(gains, grid, ZOOMS)
             except (NumericalError, np.linalg.LinAlgError):
                 if gains is directly:
                     raise

@@ -33,7 +33,7 @@ class SkewedGain:
         self.is_norm = len(blocks) == 1 and not self.scalars
 
     def gains(self, M: ComplexArray) -> RealArray:
-        """Rough where the iteration is slow, and inf where the held blocks alone make the loop singular."""
+        """Rough where the iteration is slow, and inf if the held blocks make the loop singular."""
         if not self.is_norm:
             return self.with_vectors(M, ROUGH_STEPS)[0]
         M = M if M.shape[1] <= M.shape[2] else M.swapaxes(1, 2)

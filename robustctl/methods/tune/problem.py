@@ -48,6 +48,13 @@ class TuneProblem:
     def written(self) -> WrittenLoop:
         return self.loops[0].written
 
+    @property
+    def gain_limits(self) -> dict[Question, float]:
+        """With the disks, inverted. A single loop has the same one at its input and its output."""
+        is_single = self.written.controls == self.written.measurements == 1
+        disks = dict.fromkeys(DISKS[: 2 - is_single], 1 / self.disk) if self.disk else {}
+        return self.limits | disks
+
     def closed(self, controller: Controller) -> list[WorstCaseProblem]:
         """The worst-case problem of each plant. The last controller's are kept."""
         K = controller.system

@@ -139,7 +139,7 @@ def _search(result: TuneResult) -> Section:
 
 
 def _plants(result: TuneResult) -> Table:
-    found = {
+    found: dict[str, list[Any]] = {
         "stability factor": [x.box and at_least(x.box.lower, 4) for x in result.plants],
         "weighted gain": [x.gain and at_most(x.gain.upper, 5) for x in result.plants],
         "peak of S": [x.peaks and at_most(x.peaks.S.upper, 5) for x in result.plants],

@@ -64,7 +64,7 @@ class Schema(LoopSpec):
 
     def build(self, scope: Scope) -> TuneProblem | FamilyProblem:
         self._require_one_structure()
-        has_tables = any(each.samples for each in self.plants or ())
+        has_tables = any(x.table(("plants", k)) for k, x in enumerate(self.plants or ()))
         if self.plants and not (
             has_tables or self.cover or self.plant or self.generalized_plant or self.blocks
         ):

@@ -82,6 +82,8 @@ class TunedStructureSpec(StructureSpec):
             is_unfiltered = self.type in ("pd", "pid") and not self.filter
             fastest = FILTER_REACH * _last_corner(loops) if is_unfiltered else 1.0
             basis = self.build_matrix(scope, dt, fastest, *sizes)
+            if any(p.range for each in basis.basis.functions for p in each.parameters):
+                raise ProblemError("a function of the structure cannot have ranges", "structure")
             if is_unfiltered:
                 scope.notes.read.append(f"structure: the derivative's filter is {1 / fastest:g} s.")
             names = [x.partition("[")[0] if sizes == (1, 1) else x for x in basis.names]
