@@ -50,6 +50,7 @@ def test_an_unstable_plant_gets_the_pi_of_a_direct_search():
     assert result["controller"]["A"] == [[0]]
 
 
+@pytest.mark.slow
 def test_ranges_and_a_complex_block_together_match_a_direct_search():
     keys = {"parameters": {"k": [0.8, 1.2]}, "plant": "k/(s+1)^2", "structure": "pi"}
     keys |= {"uncertainty": [{"type": "input", "weight": 0.2}], "weights": {"S": "(0.5*s+0.2)/s"}}
@@ -74,7 +75,7 @@ def test_limits_alone_give_the_most_integral_gain_with_the_true_dead_time():
     assert ki == pytest.approx(best.x[1], rel=0.02)
 
 
-def test_a_list_of_plants_keeps_its_margins_and_every_figure_is_checked():
+def test_a_list_of_plants_keeps_its_margins():
     plants = ["1/(s-1)", "2/((s+0.5)*(0.1*s+1))"]
     keys = {"plants": plants, "structure": "pi", "weights": {"S": "(0.5*s+1)/s", "KS": 0.05}}
     document = solve("tune", keys | QUICK | {"margins": {"phase": 50}})
@@ -88,6 +89,7 @@ def test_a_list_of_plants_keeps_its_margins_and_every_figure_is_checked():
     assert not holds(document)
 
 
+@pytest.mark.slow
 def test_a_region_is_reached_through_coinciding_poles():
     keys = {"plant": "1/(s*(s-1))", "structure": {"order": 1}, "region": {"decay": 1, "disc": 20}}
     result = solved("tune", keys | QUICK)
@@ -96,6 +98,7 @@ def test_a_region_is_reached_through_coinciding_poles():
     assert abs(poles).max() < 20
 
 
+@pytest.mark.slow
 def test_fast_sampling_tunes_as_continuous_time_does():
     keys = {"structure": {"type": "pid", "filter": 0.1}, "limits": {"S": 1.4, "KS": 20}} | QUICK
     slow = solved("tune", keys | {"plant": "1/(s+1)^3"})["tuned"]
@@ -103,6 +106,7 @@ def test_fast_sampling_tunes_as_continuous_time_does():
     assert fast == pytest.approx(slow, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_pattern_leaves_the_other_entries_zero():
     plant = [["1/(s+1)^2", "0.3/(s+2)"], ["0.2/(s+1)", "-2/(s+1)^2"]]
     keys = {"plant": plant, "structure": {"type": "pi", "pattern": "diagonal"}}
@@ -177,7 +181,7 @@ def test_the_report_the_plots_and_the_export(tmp_path):
         name.endswith(".png") for name in saved("tune", keys, tmp_path)["provenance"]["files"]
     )
     assert invoke("verify", tmp_path / "result.json").exit_code == 0
-    assert invoke("export", tmp_path / "result.json", "--format", "c", "--dt", 0.01).exit_code == 0
+    assert invoke("export", tmp_path / "result.json", "--to", "c", "--dt", 0.01).exit_code == 0
 
 
 @pytest.mark.slow
