@@ -201,7 +201,7 @@ class ClosedLoop:
         self.poles = poles + 0j
 
     @cached_property
-    def W(self) -> ComplexArray:
+    def W(self) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.inv(self.V)
         return np.linalg.pinv(self.V)

@@ -36,7 +36,7 @@ class Starts:
         theta = np.where(is_free, K.typical, given.clip(K.lower, K.upper))
         units = np.abs(np.where(theta, theta, K.typical))
         for k in np.flatnonzero(~self.is_gain & is_free):
-            theta[k], units[k] = self._corner(theta, k, omega, rng)
+            theta[k], units[k] = self._corner(theta, int(k), omega, rng)
         theta = np.where(is_free & ~self.is_gain, self._within(theta, rng), theta)
         shares = 10 ** (rng.uniform(-2, 1.5) + 0.4 * rng.normal(size=count))
         shares /= np.sqrt(max(1, self.is_gain.sum() / 3))

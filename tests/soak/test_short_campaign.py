@@ -5,5 +5,7 @@ from tests.soak.campaign import NAMES, trial
 
 @pytest.mark.parametrize("name", NAMES)
 def test_no_false_claim_and_no_crash(name):
-    count = {"musyn": 1, "worst_case": 1, "tune": 1, "reduce": 2, "loopshape_matrix": 1}.get(name, 3)
+    count = {"musyn": 1, "worst_case": 1, "tune": 1, "reduce": 2, "loopshape_matrix": 1}.get(
+        name, 3
+    )
     assert "ok" in [trial(name, seed)["status"] for seed in range(count)]

@@ -121,7 +121,7 @@ def _guesses(problem: TuneProblem, search: RobustTuning) -> Iterator[RealArray]:
     for K in reduced_controllers(loop, n):
         K, k = K if problem.feedback == "positive" else -K, K.order
         M = np.zeros(stated.free.shape)
-        M[np.ix_(np.r_[:k, n : len(M)], np.r_[:k, n : M.shape[1]])] = K.matrix
+        M[np.ix_(np.r_[:k, n : len(M)], np.r_[:k, n : n + K.inputs])] = K.matrix
         M[k:n, k:] = np.nan  # Further states are drawn, and at first are not seen.
         yield M[stated.free]
 
