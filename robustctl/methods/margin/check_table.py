@@ -29,7 +29,7 @@ from robustctl.certify.worst_case.nominal import disk_checks
 from robustctl.certify.written import Written
 from robustctl.lti.classical import Classical
 from robustctl.lti.nyquist import LARGEST_BULGE, QUIET_TURN
-from robustctl.methods.margin.measured import MeasuredLoop
+from robustctl.methods.margin.measured import BENT_TURN, LEAST_BEND, MeasuredLoop
 from robustctl.outcome import Check, Evidence, Status, close
 
 _BELOW = np.geomspace(1e-9, 1, 700, endpoint=False)
@@ -93,14 +93,26 @@ class _Curve:
         values, t = np.where(is_bode, bode, np.interp(place, index, G)), place - k
         turn = np.abs(np.diff(phase))[k] * (G[k] * G[k + 1] != 0)
         bulge = np.abs(G[k + 1] - G[k]) * np.tan(turn / 2).clip(max=LARGEST_BULGE)
+        bent = np.maximum(np.abs(G[k]), np.abs(G[k + 1])) * self.bends[k] * (turn > BENT_TURN)
         radius = np.interp(place, index, self.radius)
-        radius += (1 - (2 * t - 1) ** 2).clip(0) * np.where(turn > QUIET_TURN, bulge, 0)
+        radius += (1 - (2 * t - 1) ** 2).clip(0) * np.where(turn > QUIET_TURN, bulge, bent)
         shares = np.minimum(omega / own[0], 1) if own[0] else np.ones(len(omega))
         level = G[0] * 1j**n
         values *= np.exp(1j * np.angle(level * np.sign(level.real)) * (shares - 1)) / shares**n
         K = self.K(omega) * np.exp(-1j * self.loop.delay * omega)
         K *= -1 if self.loop.positive_feedback else 1
         return K * values, np.abs(K) * radius / shares**n
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def bends(self) -> RealArray:
+        """From the second divided differences of log G at the two ends of each step."""
+        x, G = np.log(self.table.omega), self.table.values
+        first = np.diff(np.log(np.abs(G)) + 1j * np.unwrap(np.angle(G))) / np.diff(x)
+        second = np.abs(np.r_[0, np.diff(first) / (x[2:] - x[:-2]), 0])
+        second[~np.isfinite(second)] = 0
+        found = np.diff(x) ** 2 * np.maximum(second[:-1], second[1:]) / 2
+        return np.where(np.isfinite(found) & (found > LEAST_BEND), found, 0.0)
 
     @cached_property
     def discs(self) -> Discs:

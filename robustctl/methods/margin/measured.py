@@ -26,6 +26,8 @@ BELOW = np.geomspace(1e-9, 1, 450, endpoint=False)  # shares of the first freque
 LEVEL = np.radians(15)  # a first sample this near to the real axis has levelled off
 PER_DECADE = 30
 COARSE_PARTS = 8
+BENT_TURN = np.radians(15)  # in a smaller turn, a straight line misses a resonance by under 1%
+LEAST_BEND = 0.01
 
 
 def both_units(omega: float) -> str:
@@ -80,7 +82,23 @@ class MeasuredLoop:
         G = self.plant.samples.values
         turns = np.abs(np.angle(G[1:] * G[:-1].conj()))
         chords = np.minimum(np.tan(turns / 2), LARGEST_BULGE)
-        return np.where(turns > QUIET_TURN, np.abs(np.diff(G)) * chords, 0.0)
+        bent = np.where(turns > BENT_TURN, self._bends * np.abs([G[1:], G[:-1]]).max(axis=0), 0.0)
+        return np.where(turns > QUIET_TURN, np.abs(np.diff(G)) * chords, bent)
+
+    @property
+    @np.errstate(all="ignore")
+    def _bends(self) -> RealArray:
+        """Twice the relative error of a straight line in each step, if the Bode plot is a parabola.
+
+        A resonance is sharper than that. Dead time turns the phase, but hardly bends it.
+        """
+        table = self.plant.samples
+        steps = np.log(table.omega[1:] / table.omega[:-1])
+        slopes = np.log(table.values[1:] / table.values[:-1]) / steps
+        curvature = np.abs(np.diff(slopes)) / (steps[1:] + steps[:-1]) * 2
+        curvature = np.pad(np.nan_to_num(curvature, posinf=0.0), 1)
+        bends = np.maximum(curvature[1:], curvature[:-1]) * np.nan_to_num(steps, posinf=0.0) ** 2
+        return np.where(bends > 4 * LEAST_BEND, bends / 4, 0.0)
 
     @np.errstate(all="ignore")
     def discs(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:

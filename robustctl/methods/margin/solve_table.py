@@ -216,6 +216,6 @@ def _cautions(loop: MeasuredLoop, m: Classical, unseen: tuple[str, ...]) -> Iter
     inside = np.array(sorted(w for w in places if omega[0] < w < omega[-1]))
     for w in inside[loop.bulges[np.searchsorted(omega, inside) - 1] > 0][:1]:
         yield (
-            f"Near {both_units(w)} the phase turns by more than 45 deg between two samples, so the "
+            f"Near {both_units(w)} the phase turns quickly between two samples, so the "
             "margins allow for a resonance there. More samples would make them less cautious."
         )

@@ -148,3 +148,10 @@ def test_the_files_give_hertz_too(tmp_path):
     assert {"bode.png", "nyquist.png", "loop.csv"} <= set(document["provenance"]["files"])
     row = csv_rows(tmp_path / "margins.csv")[0]
     assert float(row["frequency"]) == pytest.approx(math.tau * float(row["hz"]))
+
+
+@pytest.mark.parametrize("points", [204, 240, 300])
+def test_a_resonance_between_two_samples_does_not_raise_the_gain_margin(points):
+    """L = -1/2 at 1 rad/s, midway between samples whose phases differ by less than 45 degrees."""
+    measured = table(lambda s: 0.06 / (s * (s**2 + 0.12 * s + 1)), points=points, integrators=1)
+    assert 1.8 < solved("margin", {"plant": measured})["classical"]["gain_margin_up"] <= 2
