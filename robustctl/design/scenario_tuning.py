@@ -344,10 +344,8 @@ class ScenarioTuning:
         grid, channels = loop.grid(self.frequencies), scenario.tapped[1]
         for question, (limit, is_constraint) in wanted.items():
             if question in channels:
-                values, gradients, omega = loop.peaks(channels[question], grid)
-                yield _Group(
-                    question, is_constraint, values - np.log(limit), gradients, np.log(omega)
-                )
+                values, gradients, places = loop.peaks(channels[question], grid)
+                yield _Group(question, is_constraint, values - np.log(limit), gradients, places)
         slow = np.flatnonzero((loop.decays < NEAR_GUARD * self._slowest) & (loop.poles.imag >= 0))
         decays = loop.decays[slow]
         values = np.maximum(np.log(self._slowest / decays), -LARGEST_CUT)

@@ -32,7 +32,9 @@ PER_DECADE = 7
 BEYOND, FAR = 10.0, 3e3  # factors beyond the poles: the grid's ends, and what stands for 0 and inf
 MOST_PEAKS, RIVAL_SHARE = 8, 0.5
 ZOOM, ZOOMS = 12.0, 3
-SAME_GAIN = 1e-4  # relative, between the response by modes and a direct one
+SAME_NORM, SAME_SKEWED = 1e-4, 1e-2  # relative, between a gain by modes and a direct one
+MEETING = 0.99
+_MIXTURES = np.vstack([np.eye(2), np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / np.sqrt(2)])
 _TINY = 1e-300
 
 
@@ -242,8 +244,8 @@ class ClosedLoop:
         omega = np.sort(np.minimum(np.concatenate(points), top))
         return omega[np.diff(omega, prepend=0.0) > 1e-10 * omega]
 
-    def peaks(self, channel: Channel, grid: RealArray) -> tuple[RealArray, RealArray, RealArray]:
-        """The logarithms of the highest local maxima, their gradients and their frequencies."""
+    def peaks(self, channel: Channel, grid: RealArray) -> tuple[RealArray, RealArray, ComplexArray]:
+        """The logarithms of the highest local maxima, their gradients, and their places."""
         P, rows, columns = self.P, channel.rows, channel.columns
         D12, D21 = P.D12[rows], P.D21[:, columns]
         through = D12 @ self.gain
@@ -252,7 +254,7 @@ class ClosedLoop:
         residues = (C @ self.V).T[:, :, None] * (self.W @ B)[:, None, :]
 
         def points(omega: RealArray) -> ComplexArray:
-            return np.expm1(1j * self.dt * omega) if self.dt else 1j * omega
+            return np.asarray(np.expm1(1j * self.dt * omega) if self.dt else 1j * omega, complex)
 
         def factors(omega: RealArray) -> ComplexArray | float:
             return row_gains(channel.factors, len(rows), omega, self.dt) if channel.factors else 1.0
@@ -276,15 +278,33 @@ class ClosedLoop:
                 continue
             inverse = np.linalg.inv(points(omega)[:, None, None] * unit - self.A)
             X, scaled = inverse @ B, factors(omega)
-            values, y, x = channel.gain.with_vectors((C @ X + D) * scaled)
-            if np.abs(values - estimates).max() <= SAME_GAIN * values.max() * (
-                1 if channel.gain.is_norm else 100
-            ):
+            values, y, x = channel.gain.with_vectors(M := (C @ X + D) * scaled)
+            same = SAME_NORM if channel.gain.is_norm else SAME_SKEWED
+            if np.abs(values - estimates).max() <= same * values.max():
                 break
-        left = (y.conj()[:, :, None] * scaled).swapaxes(1, 2)
-        left = left @ C @ inverse @ P.B2 + left @ D12
-        right = (P.C2 @ X + D21) @ x[:, :, None]
-        return np.log(values + _TINY), self._gradients(left[:, 0], right[:, :, 0]), omega
+        owners, places = np.arange(len(omega)), np.log(omega) + 0j
+        if channel.gain.is_norm and min(D.shape) > 1:
+            owners, values, y, x = _with_second_gain(M)
+            places = places[owners] + 1j * (
+                np.arange(len(owners)) - np.searchsorted(owners, owners)
+            )
+        left = y.conj()[:, None, :] @ ((C @ inverse @ P.B2 + D12) * scaled)[owners]
+        right = (P.C2 @ X + D21)[owners] @ x[:, :, None]
+        return np.log(values + _TINY), self._gradients(left[:, 0], right[:, :, 0]), places
+
+
+def _with_second_gain(M: ComplexArray) -> tuple[np.ndarray, RealArray, ComplexArray, ComplexArray]:
+    """As `with_vectors`, after the place of each matrix, with more where two gains nearly meet.
+
+    The norm has a kink there, which the gains along mixtures of their singular vectors follow.
+    """
+    U, sizes, Vh = np.linalg.svd(M, full_matrices=False)
+    is_double = sizes[:, 1] > MEETING * sizes[:, 0]
+    owners, kinds = np.nonzero(is_double[:, None] | (np.arange(len(_MIXTURES)) == 0))
+    mixtures = _MIXTURES[kinds]
+    values = (np.abs(mixtures) ** 2 * sizes[owners, :2]).sum(axis=1)
+    y = np.einsum("kij,kj->ki", U[owners, :, :2], mixtures) / (values[:, None] + _TINY)
+    return owners, values, y, np.einsum("kji,kj->ki", Vh[owners, :2].conj(), mixtures)
 
 
 def _local_maxima(

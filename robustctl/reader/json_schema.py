@@ -61,6 +61,8 @@ def _with_shorthand(definition: dict[str, Any]) -> dict[str, Any]:
     if "range" in keys and "nominal" in keys:
         ends = {"type": ["array", "string"], "items": _ENTRY, "maxItems": 2}
         return {"anyOf": [definition, ends]}
-    if definition.get("title") == "StructureSpec":
+    if keys.keys() == {"start", "range"}:
+        return {"anyOf": [definition, keys["start"], keys["range"]]}
+    if definition.get("title", "").endswith("StructureSpec"):
         return {"anyOf": [definition, keys["type"]]}
     return {"anyOf": [definition, _ENTRY]} if keys.keys() == {"radius", "centre"} else definition

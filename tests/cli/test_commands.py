@@ -32,6 +32,7 @@ def shipped(path):
     slow = name in ("musyn/himat", "musyn/double-integrator", "mu/distillation", "mu/satellite")
     slow |= name in ("musyn/mixed-sensitivity", "loopshape/uncertain-dead-time", "margin/dead-time")
     slow |= name in ("worst-case/dead-time", "worst-case/servo", "loopshape/wood-berry")
+    slow |= name in ("tune/notch", "tune/dead-time")
     return pytest.param(path, id=name, marks=[pytest.mark.slow] * slow)
 
 

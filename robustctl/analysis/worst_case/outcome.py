@@ -119,7 +119,7 @@ def _sentences(problem: WorstCaseProblem, result: WorstCaseResult) -> Iterator[s
             f"can grow is between {box.lower:.8g} and {box.upper:.8g}."
         )
     else:
-        factor = _proven(box.lower, up=False)
+        factor = safely_rounded(box.lower, up=False)
         yield f"The loop is robustly stable, up to {factor} times its uncertainty."
     if result.is_robustly_stable:
         yield from _gain_sentences(problem, result)
@@ -150,8 +150,10 @@ def _gain_sentences(problem: WorstCaseProblem, result: WorstCaseResult) -> Itera
         yield "Every limit holds."
 
 
-def _proven(bound: float, up: bool) -> str:
+def safely_rounded(bound: float, up: bool) -> str:
     """Five digits, rounded to the safe side."""
+    if not 0 < bound < math.inf:
+        return f"{bound:g}"
     unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
     return f"{(math.ceil if up else math.floor)(bound / unit) * unit:.5g}"
 
@@ -159,7 +161,7 @@ def _proven(bound: float, up: bool) -> str:
 def _between(gain: Figure) -> str:
     if gain.upper == math.inf:
         return f"at least {gain.lower:.5g}"
-    return f"between {gain.lower:.5g} and {_proven(gain.upper, up=True)}"
+    return f"between {gain.lower:.5g} and {safely_rounded(gain.upper, up=True)}"
 
 
 def _where(figure: Figure) -> str:

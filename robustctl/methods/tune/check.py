@@ -1,6 +1,7 @@
 """Confirm that the controller has the structure, and then its worst case on every plant."""
 
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from robustctl.lti.interconnect import Controller
 from robustctl.methods.tune.problem import TuneProblem, across
 from robustctl.methods.tune.result import STABILITY, TuneResult, figures_of, unproven, worst_of
 from robustctl.outcome import AGREEMENT, Check, Evidence, Status, weakest
-from robustctl.report.document import plain
 
 
 @checking_cover
@@ -37,7 +37,7 @@ def check(problem: TuneProblem, result: TuneResult, status: Status) -> list[Chec
     ]
     checks += _merged(found)
     if result.plants:
-        is_worst = plain(worst_of(result.plants)) == plain(WorstCaseResult(**figures_of(result)))
+        is_worst = _equal(worst_of(result.plants), WorstCaseResult(**figures_of(result)))
         checks.append(Check("worst plant", is_worst, "each figure is the worst of the plants'"))
     if result.region:
         from robustctl.certify.margin.check import audit_check
@@ -57,7 +57,7 @@ def check(problem: TuneProblem, result: TuneResult, status: Status) -> list[Chec
 
 def _without_controller(problem: TuneProblem, result: TuneResult, status: Status) -> list[Check]:
     bare = TuneResult(False, missed=(STABILITY,), fixed_mode=result.fixed_mode, cover=result.cover)
-    is_bare = plain(bare) == plain(replace(result, starts=0, scenarios=0))
+    is_bare = _equal(bare, replace(result, starts=0, scenarios=0))
     if result.fixed_mode is None:
         is_bare = is_bare and status is Status.INCONCLUSIVE
         return [Check("figures", is_bare, "without a controller nothing is claimed")]
@@ -87,6 +87,17 @@ def _structure_fault(
         if np.abs(returned.response(frequency) - wanted).max() > AGREEMENT * np.abs(wanted).max():
             return f"at {frequency:.6g} rad/s the controller is not the one stated"
     return None
+
+
+def _equal(a: Any, b: Any) -> bool:
+    """Field by field, as a result's dataclasses hold arrays."""
+    if is_dataclass(a) and type(a) is type(b):
+        return all(_equal(getattr(a, each.name), getattr(b, each.name)) for each in fields(a))
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_equal, a, b))
+    return np.array_equal(a, b)
 
 
 def _merged(found: list[list[Check]]) -> list[Check]:

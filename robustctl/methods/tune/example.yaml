@@ -11,3 +11,5 @@ controller: kp + ki/s                 # u = -K y
 weights: {S: (0.5*s + 2)/s}           # minimise the worst-case weighted gain
 limits: {S: 1.4, KS: 10}              # hard limits on these peaks, for every plant
 margins: {phase: 45 deg}
+restarts: 1                           # more starts find more local optima
+figures: demands                      # `all` adds the step responses and the other figures

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from robustctl.analysis.worst_case.outcome import safely_rounded
 from robustctl.certify.margin.result import Audit
 from robustctl.certify.mu.claims import infinite_cause
 from robustctl.certify.worst_case.figures import GAIN, DiskMargin, Figure
@@ -22,12 +23,11 @@ from robustctl.methods.tune.result import (
     figure_of,
 )
 from robustctl.outcome import Status
-from robustctl.report.formats import assignments, at_least, at_most, roots
 from robustctl.uncertain.polynomial.region import Region
 
 NEAR_GUARD = -0.85  # the logarithm of a pole's distance over its guard's
 _LOCAL = "The search is local, so one may exist: try more `restarts`, or a richer structure."
-_ROUNDING = 1e-9
+_SCATTER = 3e-5  # of A: how far rounding moves a repeated integrator
 
 
 def unstabilised(search: RobustTuning, design: Design) -> str:
@@ -37,7 +37,7 @@ def unstabilised(search: RobustTuning, design: Design) -> str:
     nearest = ""
     if (pole := search.tuning.worst_pole(design.theta)) is not None:
         variable = "z" if search.listed[0].bare.dt else "s"
-        nearest = f"; the nearest left a pole at {variable} = {roots([pole])}"
+        nearest = f"; the nearest left a pole at {variable} = {_pair(pole)}"
     return f"{lead} from {search.starts} start(s){nearest}. {_LOCAL}"
 
 
@@ -46,7 +46,7 @@ def sentences(problem: TuneProblem, result: TuneResult, demands: Demands) -> Ite
     if STABILITY in result.missed and box:
         yield (
             "No controller was found that is proven stable over the whole uncertainty; this one "
-            f"is, up to {at_least(box.lower, 5)} times it{_where(box)}. Do not use it. {_LOCAL}"
+            f"is, up to {_down(box.lower)} times it{_where(box)}. Do not use it. {_LOCAL}"
         )
         return
     if result.missed:
@@ -59,7 +59,7 @@ def sentences(problem: TuneProblem, result: TuneResult, demands: Demands) -> Ite
         yield f"The tuned loop is stable{every}{meets}."
     if gain and gain.upper < math.inf:
         worst = "worst " * bool(box or result.plants)
-        ends = f"{at_least(gain.lower, 5)} and {at_most(gain.upper, 5)}"
+        ends = f"{_down(gain.lower)} and {safely_rounded(gain.upper, up=True)}"
         yield f"The {worst}weighted gain is between {ends}."
     elif gain and gain.lower == math.inf and result.controller:
         closed = problem.closed(result.controller)[0]
@@ -91,9 +91,9 @@ def _misses(problem: TuneProblem, result: TuneResult) -> Iterator[str]:
     if MARGINS in result.missed and (found := disk_margin(result)):
         margin = DiskMargin.of(found)
         yield (
-            f"the disk margin is {at_least(found.lower, 4)} (a gain of "
-            f"{at_least(margin.gain_margin_up, 3)} either way, or "
-            f"{at_least(margin.phase_margin_deg, 3)} deg), against the {problem.disk:.4g} that "
+            f"the disk margin is {_down(found.lower)} (a gain of "
+            f"{_down(margin.gain_margin_up)} either way, or "
+            f"{_down(margin.phase_margin_deg)} deg), against the {problem.disk:.4g} that "
             "`margins` needs"
         )
     if REGION in result.missed and problem.region:
@@ -106,15 +106,23 @@ def _region_miss(region: Region, found: Audit) -> str:
     margin, lead = found.margin, f"the `region` {region.describe()}"
     if not margin.nominal_stable and len(margin.poles):
         pole = complex(margin.poles[region.excess(margin.poles).argmax()])
-        pair = [complex(pole.real, abs(pole.imag))]
-        return f"{lead} leaves out the pole at {region.variable} = {roots(pair)}"
+        return f"{lead} leaves out the pole at {region.variable} = {_pair(pole)}"
     if margin.box and margin.nominal_stable:
-        return f"{lead} holds up to {at_least(margin.box.lower, 4)} times the ranges"
+        return f"{lead} holds up to {_down(margin.box.lower)} times the ranges"
     return f"{lead} is not shown to hold the poles"
 
 
 def _where(figure: Figure) -> str:
-    return f", and turns unstable near {assignments(figure.parameters)}" * bool(figure.parameters)
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in figure.parameters.items())
+    return f", and turns unstable near {values}" * bool(values)
+
+
+def _down(bound: float) -> str:
+    return safely_rounded(bound, up=False)
+
+
+def _pair(pole: complex) -> str:
+    return f"{pole.real:.6g}" + f" +/- {abs(pole.imag):.6g}j" * bool(pole.imag)
 
 
 def design_warnings(
@@ -135,5 +143,5 @@ def design_warnings(
     assert result.controller is not None
     K = result.controller.system
     size = np.abs(K.A - np.eye(K.order) * bool(K.dt)).max(initial=0.0)
-    if (boundary_excess(np.linalg.eigvals(K.A), K.dt) > _ROUNDING**0.5 * size).any():
+    if (boundary_excess(np.linalg.eigvals(K.A), K.dt) > _SCATTER * size).any():
         yield "The controller is itself unstable: it must not run with the loop open."
