@@ -15,7 +15,7 @@ from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
 from robustctl.outcome import Status
 from robustctl.pipeline import Run, method_of, run_problem
-from robustctl.reader.files import controller_doubts
+from robustctl.reader.files import controller_doubts, schedule_of
 from robustctl.reader.objects import as_data
 from robustctl.reader.source import Source, read_source
 from robustctl.report import folder
@@ -98,6 +98,8 @@ class Result:
             if model.dead_times.by_entry(*model.system.D.shape).any():
                 raise ValueError("a StateSpace cannot hold this model's dead time")
             controller = Controller(model.system, feedback)  # A model has no sign to change.
+        if getattr(self._run.result, "schedule", None):
+            raise ValueError("a gain schedule is no one controller; see `schedule` in the result")
         if controller is None:
             raise ValueError(f"this result holds no controller: {self.message}")
         if not self:
@@ -142,7 +144,7 @@ def load(path: str | PathLike[str]) -> Result:
 def _designed(result: Result, key: str, source: Source) -> dict[str, Any]:
     design = result.document["result"] or {}
     noun = "model" if "model" in design else "controller"
-    if (controller := design.get(noun)) is None:
+    if (controller := (schedule_of(design) or design).get(noun)) is None:
         raise InputError(f"{source.name}: {key}: this result holds no controller")
     source.warnings.extend(
         f"The {noun} {doubt}." for doubt in controller_doubts(result.status, design)

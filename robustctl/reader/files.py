@@ -188,7 +188,18 @@ def controller_doubts(status: str, result: Any) -> list[str]:
     doubts = [] if status == "ok" else [f"comes from a run that was {status}, not ok"]
     if isinstance(result, dict) and result.get("control_law"):
         doubts.append("is only the linear part of a nonlinear law")
+    if schedule := schedule_of(result):
+        doubts.append(
+            f"is scheduled on {schedule.get('variable')}, over {schedule.get('range')}, and is "
+            "taken with that held fixed"
+        )
     return doubts
+
+
+def schedule_of(result: Any) -> dict[str, Any]:
+    """A result's gain schedule, whose `controller` is written in its variable; else empty."""
+    schedule = result.get("schedule") if isinstance(result, dict) else None
+    return schedule if isinstance(schedule, dict) else {}
 
 
 def _design_of(stored: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
@@ -196,7 +207,9 @@ def _design_of(stored: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
     result = stored["result"]
     if isinstance(result, dict) and isinstance(result.get("model"), dict):
         return "model", result["model"]
-    controller = result.get("controller") if isinstance(result, dict) else None
+    controller = (
+        (schedule_of(result) or result).get("controller") if isinstance(result, dict) else None
+    )
     if not isinstance(controller, dict) or not controller.keys() & set(FORM_KEYS):
         raise ProblemError(f"the result in {path} holds no controller")
     # Dropping the sign would silently turn u = K y into u = -K y.

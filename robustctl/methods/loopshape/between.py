@@ -92,7 +92,7 @@ def worst_gains(
 ) -> tuple[RealArray, dict[str, RealArray]]:
     """Frequencies all over the band, and the most that the prior lets each function be there."""
     pieces = _pieces(problem, data, prior, 1.0)
-    L, K = pieces.columns @ x, np.abs(problem.basis.response(pieces.omega) @ x)
+    L, K = pieces.columns @ x, np.abs(problem.functions(data.case, pieces.omega) @ x)
     radius = pieces.spread.constant
     radius = radius + sum(factor * np.abs(C @ x) for factor, C in pieces.spread.moduli.values())
     with np.errstate(all="ignore"):
@@ -124,7 +124,7 @@ def _pieces(problem: LoopshapeProblem, data: Sampled, prior: Prior, share: float
     omega = np.column_stack([nodes[:-1], nodes[1:]]).ravel()
     k: NDArray[np.intp] = np.searchsorted(data.omega, low, "right") - 1
     steps = np.diff(data.omega)[k]
-    along, basis = (omega - data.omega[k]) / steps, problem.basis.response(omega)
+    along, basis = (omega - data.omega[k]) / steps, problem.functions(data.case, omega)
     K, noise, zero = Size.of("K", basis), data.measurement_error, np.zeros(len(omega))
     if isinstance(prior, Damping):
         G = data.undelayed[k] + along * np.diff(data.undelayed)[k]

@@ -1,9 +1,10 @@
 """Confirm a loop-shaping result on the problem as written, with no optimiser and no search."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
@@ -19,6 +20,12 @@ from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins, shortfalls
 from robustctl.methods.loopshape.check_between import allowance, prior_checks
 from robustctl.methods.loopshape.check_figures import SEARCHED, StatedFigures, sample_agreement
+from robustctl.methods.loopshape.check_schedule import (
+    disagreements,
+    frozen,
+    is_within_bounds,
+    misfit,
+)
 from robustctl.methods.loopshape.constraints import build_constraints
 from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
 from robustctl.methods.loopshape.problem import (
@@ -42,8 +49,10 @@ from robustctl.methods.loopshape.referee import (
 from robustctl.methods.loopshape.result import (
     Guarantee,
     LoopshapeResult,
+    controller_of,
     earned_guarantee,
     guarantee_of_each,
+    has_proven_bounds,
     misses_between_samples,
 )
 from robustctl.methods.loopshape.rows import proves_infeasible
@@ -91,19 +100,20 @@ def _checks(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) 
     demands = RefereeProblem(problem)
     plants = written_plants(demands, result.interior, result.added)
     scope = _scope(problem, plants, result, status)
-    if result.controller is None or result.parameters is None:
+    if result.design is None:
         return [scope, *_no_design(problem, plants, result, status)]
-    K = WrittenResponse(Written(result.controller.negative))
-    is_new = result.witnesses is not None
+    K, is_new = _controllers(result), result.witnesses is not None
     loops = [
-        RefereeLoop(plant, K, bool(result.stable and plant.model), is_new and plant.case.delay > 0)
-        for plant in plants
+        RefereeLoop(
+            p, K(p.scheduled_at), bool(result.stable and p.model), is_new and p.case.delay > 0
+        )
+        for p in plants
     ]
-    figures = StatedFigures(demands, result, result.parameters, K, loops)
+    figures = StatedFigures(demands, result, loops)
     checks = [
         scope,
-        Check("controller", figures.is_controller(), "it must be the basis times the parameters"),
-        _stability(figures, result.controller, status),
+        _structure(figures),
+        _stability(figures, status),
         _faults("figures", figures.miscomputed(), "the sums and maxima over the samples agree"),
         _faults("witnesses", figures.unattained(), "each peak and margin is reached where stated"),
         _faults(
@@ -113,7 +123,8 @@ def _checks(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) 
             + "; the stated margins leave out the uncertainty" * figures.has_nominal_margins,
             Evidence.SAMPLED,
         ),
-        *_families(problem, result, result.controller, status),
+        *(_families(problem, result, result.controller, status) if result.controller else ()),
+        *_proofs(problem, result),
     ]
     if status == Status.OK:
         checks += [*_claims(figures), *_between_samples(figures), *_inside_ranges(figures)]
@@ -122,6 +133,43 @@ def _checks(problem: LoopshapeProblem, result: LoopshapeResult, status: Status) 
         broken = broken or any(family.status == Status.FAILED for family in result.families)
         checks.append(Check("failure", broken, "the loop must be unstable, or miss the bound"))
     return checks
+
+
+def _controllers(result: LoopshapeResult) -> Callable[[float], WrittenResponse]:
+    """At each value of any schedule's variable."""
+
+    @cache
+    def at(value: float) -> WrittenResponse:
+        if result.schedule:
+            return frozen(result.schedule, value)
+        assert result.controller
+        return WrittenResponse(Written(result.controller.negative))
+
+    return at
+
+
+def _structure(figures: StatedFigures) -> Check:
+    result, detail = figures.result, "it must be the basis times the parameters"
+    if result.schedule:
+        same = "its polynomials, its points and its written controller agree"
+        return _faults("schedule", disagreements(figures, result.schedule), same)
+    x, K = np.asarray(result.parameters), figures.loops[0].K
+    return Check("controller", figures.is_sum(x, K) and figures.is_pid(x, K, result.pid), detail)
+
+
+def _proofs(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Check]:
+    if not (result.proofs and result.design):
+        return []
+    from robustctl.methods.loopshape.family import family_demands
+
+    faults = (
+        f"{name}: {fault}"
+        for case, proven in zip(problem.plants, result.proofs, strict=True)
+        for demands in [family_demands(problem, case, result.design)]
+        for name, figure in proven.items()
+        if (fault := demands[name].fault(figure) if name in demands else "it is no demand")
+    )
+    return [_faults("proofs", faults, "the checks of worst-case confirm each, within its demand")]
 
 
 def _faults(
@@ -155,17 +203,18 @@ def _scope(
     )
 
 
-def _stability(figures: StatedFigures, controller: Controller, status: Status) -> Check:
+def _stability(figures: StatedFigures, status: Status) -> Check:
     verdicts: list[bool | None] = []
     evidence = []
     for loop in figures.loops:
         if loop.plant.model:
-            found = stability(loop.plant.model.written, figures.K.written)
+            found = stability(loop.plant.model.written, loop.K.written)
             verdicts.append(found.stable)
             evidence.append(found.evidence)
         elif (case := loop.plant.case).table:
             # The solver's count also says whether the samples can decide at all.
-            counted = table_count(case, controller.negative, figures.problem.basis.roots).stable
+            K = controller_of(figures.problem, figures.result, case)
+            counted = table_count(case, K, figures.problem.basis.roots).stable
             verdicts.append(counted if counted == loop.meets_nyquist() else None)
             evidence.append(Evidence.SAMPLED)
     stated = figures.result.stable
@@ -180,19 +229,8 @@ def _stability(figures: StatedFigures, controller: Controller, status: Status) -
 
 def _malformed(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
     """Fields that do not fit the problem or one another, and so cannot even be evaluated."""
-    for x in (result.parameters, result.linearised_about):
-        if x is not None and not (np.shape(x) == (len(problem.basis),) and np.isfinite(x).all()):
-            return f"the structure needs {len(problem.basis)} finite parameters"
-    if result.controller is None or result.parameters is None:
-        if result.families or any(getattr(result, name) is not None for name in DESIGN_FIELDS):
-            return "figures need both the parameters and the controller"
-    elif result.conflicts:
-        return "a design cannot come with a proof that there is none"
-    if result.controller and (
-        result.controller.system.D.shape != (1, 1)
-        or (result.controller.system.dt != problem.basis.dt)
-    ):
-        return "the controller must have the structure's size and sample time"
+    if fault := _malformed_design(problem, result):
+        return fault
     if not all(_is_in_ranges(problem, point) for point in result.interior):
         return "each interior point must lie within its plant's ranges"
     if result.conflicts and result.linearised_about is None and problem.desired_loop is None:
@@ -204,6 +242,28 @@ def _malformed(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None
     if len(result.families) not in (0, sum(case.family is not None for case in problem.plants)):
         return "each plant with ranges needs its entry in families"
     return _misplaced_frequencies(problem.including(result.interior), result)
+
+
+def _malformed_design(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
+    size, schedule, K = len(problem.ends[0]), result.schedule, result.controller
+    for x in (result.parameters, result.linearised_about):
+        if x is not None and not (np.shape(x) == (size,) and np.isfinite(x).all()):
+            return f"the structure needs {size} finite parameters"
+    if problem.scheduling and (K or result.pid or result.families or result.parameters is not None):
+        return "a schedule has no single controller"
+    if not schedule and (K is None or result.parameters is None):
+        stated = any(getattr(result, name) is not None for name in DESIGN_FIELDS)
+        has_figures = stated or result.families or result.proofs
+        return "figures need both the parameters and the controller" if has_figures else None
+    if result.conflicts:
+        return "a design cannot come with a proof that there is none"
+    if len(result.proofs) not in (0, len(problem.plants)):
+        return "each plant needs its entry in proofs"
+    if (schedule or result.proofs) and result.witnesses is None:
+        return "the figures need their witnesses"
+    if K and (K.system.D.shape != (1, 1) or K.system.dt != problem.basis.dt):
+        return "the controller must have the structure's size and sample time"
+    return misfit(problem, schedule) if schedule else None
 
 
 def _is_in_ranges(problem: LoopshapeProblem, point: PlantPoint) -> bool:
@@ -233,7 +293,7 @@ def _has_its_prior(problem: LoopshapeProblem, result: LoopshapeResult, status: S
     if problem.intergrid == "auto":
         return result.envelope is not None or status != Status.OK
     # A clash of the bounds is found before any prior is used.
-    unused = result.prior is None and result.controller is None and not result.conflicts
+    unused = result.prior is None and result.design is None and not result.conflicts
     return unused or result.prior == problem.intergrid
 
 
@@ -302,7 +362,7 @@ def _has_exact_proof(loop: FeedbackLoop) -> bool:
 
 
 def _claims(figures: StatedFigures) -> list[Check]:
-    problem, result, x = figures.problem, figures.result, figures.x
+    problem, result, x = figures.problem, figures.result, np.asarray(figures.result.parameters)
     stable = result.stable is True and all(each.status != Status.FAILED for each in result.families)
     # With a radius, S is infinite at a sample where some plant within it reaches -1.
     stable = stable and (result.peaks or {}).get("S", np.inf) < np.inf
@@ -316,7 +376,11 @@ def _claims(figures: StatedFigures) -> list[Check]:
     if problem.margins != Margins():
         missed = shortfalls(result.margins or Margins(), problem.margins)
         checks.append(Check("margins", not missed, "each must be at least what was asked"))
-    if np.isfinite([problem.basis.lower, problem.basis.upper]).any():
+    is_bounded = np.isfinite(problem.ends).any()
+    if is_bounded and result.schedule:
+        detail = "each must be within its bounds, all over the range"
+        checks.append(Check("parameters", is_within_bounds(problem, result.schedule), detail))
+    elif is_bounded:
         inside = bool(((problem.basis.lower <= x) & (x <= problem.basis.upper)).all())
         checks.append(Check("parameters", inside, "each must be within its bounds", Evidence.EXACT))
     return checks
@@ -324,7 +388,8 @@ def _claims(figures: StatedFigures) -> list[Check]:
 
 def _between_samples(figures: StatedFigures) -> list[Check]:
     problem, result, checks = figures.problem, figures.result, []
-    if result.guarantee == Guarantee.ALL_FREQUENCIES and problem.bounds:
+    is_claimed = result.guarantee == Guarantee.ALL_FREQUENCIES and problem.bounds
+    if is_claimed and not has_proven_bounds(problem, result):
         proofs = [
             bound_holds(loop, b, CHECKED_LEVEL) for loop in figures.loops for b in problem.bounds
         ]
@@ -348,11 +413,12 @@ def _inside_ranges(figures: StatedFigures) -> list[Check]:
     plants = seeded_plants(figures.demands, SEEDED_POINTS)
     if not plants:
         return []
-    loops = [RefereeLoop(plant, figures.K, is_swept=True) for plant in plants]
+    K = _controllers(figures.result)
+    loops = [RefereeLoop(plant, K(plant.scheduled_at), is_swept=True) for plant in plants]
     faults: Iterable[str] = [
-        f"the loop is unstable at {plant.point.where}"
-        for plant in plants
-        if plant.model and not stability(plant.model.written, figures.K.written)
+        f"the loop is unstable at {loop.plant.point.where}"
+        for loop in loops
+        if loop.plant.model and not stability(loop.plant.model.written, loop.K.written)
     ]
     if not faults and figures.result.witnesses is None:
         faults = _overclaimed(figures, loops)

@@ -27,6 +27,7 @@ from robustctl.methods.loopshape.referee import (
     band_of,
 )
 from robustctl.methods.loopshape.result import LoopshapeResult, WorstPoint
+from robustctl.methods.loopshape.schedule import Pid
 from robustctl.outcome import close
 
 # Results without witnesses read margins off a polygon, and realised K in a companion form.
@@ -50,12 +51,10 @@ def sample_agreement(plants: Sequence[RefereePlant], result: LoopshapeResult) ->
 
 @dataclass(frozen=True, eq=False)
 class StatedFigures:
-    """A design with parameters x and controller K, in the `loops` that its result speaks of."""
+    """A design in the `loops` that its result speaks of."""
 
     demands: RefereeProblem
     result: LoopshapeResult
-    x: RealArray
-    K: WrittenResponse
     loops: list[RefereeLoop]
 
     @property
@@ -75,24 +74,33 @@ class StatedFigures:
     def _sample_share(self) -> float:
         return sample_agreement([loop.plant for loop in self.loops], self.result)
 
-    def is_controller(self) -> bool:
-        """Whether K is the basis times the parameters, and `pid` its standard form."""
+    @property
+    def dt(self) -> float | None:
+        return self.problem.basis.dt
+
+    def is_sum(self, x: RealArray, K: WrittenResponse, sizes: RealArray | None = None) -> bool:
+        """Whether K is the basis times the parameters x, whose terms may have had these `sizes`."""
+        omega = self._compared(K)
+        functions = self.demands.functions(omega)
+        scale = np.abs(x) + (0 if sizes is None else FIGURE_SHARE * sizes)
+        return _is_near(K(omega), functions @ x, self.share * np.abs(functions) @ scale)
+
+    def is_pid(self, x: RealArray, K: WrittenResponse, pid: Pid | None) -> bool:
+        """Whether `pid` is the standard form of K."""
+        basis, omega, dt = self.problem.basis, self._compared(K), self.dt
+        if pid is None or not (basis.terms and x[0]):
+            return pid is None and not (basis.terms and x[0])
+        s = -np.expm1(-1j * omega * dt) / dt if dt else 1j * omega
+        shape = 1 + 1 / pid.Ti / s + pid.Td * s / ((pid.filter or 0) * s + 1)
+        functions = self.demands.functions(omega)
+        allowed = self.share * np.abs(functions) @ np.abs(x)
+        is_same = _is_near(K(omega), pid.Kp * shape * functions[:, 0], allowed)
+        return is_same and close(pid.filter, basis.filter, self.share)
+
+    def _compared(self, K: WrittenResponse) -> RealArray:
         omega = self.loops[0].plant.samples
-        omega = np.append(omega[:: len(omega) // COMPARED + 1], self.K.poles.imag * (1 + 1e-3))
-        omega = omega[omega > 0]
-        functions, K = self.demands.functions(omega), self.K(omega)
-        allowed = self.share * np.abs(functions) @ np.abs(self.x)
-        forms = [functions @ self.x]
-        if pid := self.result.pid:
-            dt = self.K.dt
-            s = -np.expm1(-1j * omega * dt) / dt if dt else 1j * omega
-            shape = 1 + 1 / pid.Ti / s + pid.Td * s / ((pid.filter or 0) * s + 1)
-            forms.append(pid.Kp * shape * functions[:, 0])
-        basis = self.problem.basis
-        due = bool(basis.terms and self.x[0])
-        if bool(pid) != due or (pid and not close(pid.filter, basis.filter, self.share)):
-            return False
-        return not any((np.abs(K - form) > allowed).any() or np.isnan(form).all() for form in forms)
+        omega = np.append(omega[:: len(omega) // COMPARED + 1], K.poles.imag * (1 + 1e-3))
+        return omega[omega > 0]
 
     @cached_property
     def at_samples(self) -> dict[str, float]:
@@ -118,7 +126,7 @@ class StatedFigures:
         """|L - L_d|^2 and |L_d|^2."""
         assert self.demands.desired is not None
         desired = self.demands.desired(omega)
-        return np.abs(loop.plant.at(omega)[0] * self.K(omega) - desired) ** 2, np.abs(desired) ** 2
+        return np.abs(loop.plant.at(omega)[0] * loop.K(omega) - desired) ** 2, np.abs(desired) ** 2
 
     def _has_objective(self, loops: list[RefereeLoop]) -> bool:
         stated = self.result.objective
@@ -132,8 +140,15 @@ class StatedFigures:
             return stated is not None  # It is tested as a peak.
         omega = 1e-6 * min(case.omega[1] for case in self.problem.plants)
         order = max(int(np.sum(np.abs(f.poles) < omega / 10)) for f in self.demands.basis)
-        gain = abs((self.demands.functions(np.array([omega])) @ self.x).item()) * omega**order
-        return close(stated, gain, self.share)
+        schedule = self.result.schedule
+        x = (
+            [point.parameters for point in schedule.points]
+            if schedule
+            else [self.result.parameters]
+        )
+        gains = np.abs(np.array(x) @ self.demands.functions(np.array([omega]))[0]) * omega**order
+        with np.errstate(divide="ignore"):
+            return close(stated, float(np.exp(np.log(gains).mean())), self.share)
 
     def _has_loop_error(self, loops: list[RefereeLoop]) -> bool:
         stated = self.result.loop_error
@@ -145,7 +160,7 @@ class StatedFigures:
         return close(stated, norm, max(QUADRATURE, self._sample_share), FIGURE_SHARE * scale)
 
     def _may_have_no_norm(self, loop: RefereeLoop) -> bool:
-        G, K, desired = loop.plant.model, self.K, self.demands.desired
+        G, K, desired = loop.plant.model, loop.K, self.demands.desired
         if not (G and desired and self.problem.has_whole_error(loop.plant.case)):
             return False
         poles = np.concatenate([G.poles, K.poles, desired.poles])
@@ -167,7 +182,7 @@ class StatedFigures:
             omega = loop.plant.own
             shares = np.convolve(np.diff(omega), [0.5, 0.5])
         errors, desired = self._errors(loop, omega)
-        shares = shares * (self.K.dt or 1.0) / np.pi
+        shares = shares * (self.dt or 1.0) / np.pi
         return math.sqrt(shares @ errors), math.sqrt(shares @ np.minimum(desired, 1))
 
     @cached_property
@@ -240,18 +255,18 @@ class StatedFigures:
             return not is_peak and severity(name, value) == 0
         omega, point = witness.frequency, PlantPoint(witness.plant, witness.parameters)
         loop = next((loop for loop in self.loops if loop.plant.point == point), None)
-        top = np.pi / self.K.dt if self.K.dt else np.inf
+        top = np.pi / self.dt if self.dt else np.inf
         if loop is None or not 0 <= omega <= top * (1 + 1e-12):
             return False
         if is_peak:
-            found = disc_gains(*self._enclosed(loop.plant, omega))
+            found = disc_gains(*self._enclosed(loop, omega))
             if name == "performance":
                 return close(value, self._sum(self.problem.performance, found, omega), FIGURE_SHARE)
             return close(value, found[name].item(), FIGURE_SHARE)
         if name == "gain" and close(value, loop.unseen_margin(omega), REACHED):
             return True
         if loop.is_swept:
-            G, radius, K = self._enclosed(loop.plant, omega)
+            G, radius, K = self._enclosed(loop, omega)
             L, radius = G * K, radius * np.abs(K)
         else:
             L, radius = loop.curve[1](np.array([omega]))
@@ -261,10 +276,10 @@ class StatedFigures:
         return at_end or is_reached(name, value, L.item(), radius.item())
 
     def _enclosed(
-        self, plant: RefereePlant, omega: float
+        self, loop: RefereeLoop, omega: float
     ) -> tuple[ComplexArray, RealArray, ComplexArray]:
         """G, its radius and K at one frequency, from the expressions in ball arithmetic."""
-        K = self.K.written.response(omega).ravel()
+        plant, K = loop.plant, loop.K.written.response(omega).ravel()
         if plant.model is None:
             return *plant.at(np.array([omega])), K
         G = plant.model.written.response(omega).ravel()
@@ -286,9 +301,13 @@ class StatedFigures:
             low, high = loop.plant.own[[0, -1]] * widened if in_band else (0, np.inf)
             inside = low <= peak.frequency <= high
             if inside and close(peak.value, loop.weighted([bound], omega), self.share):
-                found = disc_gains(*self._enclosed(loop.plant, peak.frequency))
+                found = disc_gains(*self._enclosed(loop, peak.frequency))
                 return close(peak.value, self._sum([bound], found, peak.frequency), self.share)
         return False
+
+
+def _is_near(found: ComplexArray, due: ComplexArray, allowed: RealArray) -> bool:
+    return not ((np.abs(found - due) > allowed).any() or np.isnan(due).all())
 
 
 def _at(point: PlantPoint) -> str:

@@ -42,7 +42,7 @@ def build_constraints(
         if prior and not problem.has_paper_form and not each.case.is_inside:
             rows |= between_rows(problem, each, about, prior, share)
         constraints |= {labelled(name, index, len(data)): block for name, block in rows.items()}
-    for name, sign, ends in (("lower", -1, problem.basis.lower), ("upper", 1, problem.basis.upper)):
+    for name, sign, ends in zip(("lower", "upper"), (-1, 1), problem.ends, strict=True):
         for k in np.flatnonzero(np.isfinite(ends)):
             A = sign * np.eye(len(ends))[[k]] / (abs(ends[k]) or 1.0)
             b, place = sign * np.sign(ends[[k]]), np.array([k + 1.0])
@@ -80,7 +80,7 @@ def _plant_rows(
         rows |= intergrid_rows(problem, data, normal, envelope, share)
     else:
         scale = 1.0 if data.own.all() else TIGHTENING
-        scale = INTERIOR_TIGHTENING if data.case.is_inside else scale
+        scale = max(INTERIOR_TIGHTENING if data.case.is_inside else scale, 1 + problem.room)
         for bound in problem.bounds:
             rows[bound.name] = summed_rows([bound], data, normal, scale)
     if envelope:

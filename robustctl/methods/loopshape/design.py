@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -13,12 +14,12 @@ from robustctl.methods.loopshape.figures import ModelLoop
 from robustctl.methods.loopshape.generation import ConvexSolution, LeastSquares, compress, minimise
 from robustctl.methods.loopshape.iteration import Linearisation, diverges
 from robustctl.methods.loopshape.problem import (
-    BOUND_LEVEL,
     Case,
     LoopshapeProblem,
     PlantPoint,
     Prior,
 )
+from robustctl.methods.loopshape.result import WorstPoint
 from robustctl.methods.loopshape.sampling import Sampled, all_stable, sample, sampled_peak
 from robustctl.outcome import Effort
 
@@ -53,6 +54,19 @@ class LoopDesign(Linearisation):
         fresh = [case.resonances for case in problem.cases[len(self.data) :]]
         return replace(self, problem=problem, data=sample(problem, [*self.added, *fresh]))
 
+    def with_witnesses(self, witnesses: list[WorstPoint]) -> "LoopDesign":
+        """The same parameters with these plants, each sampled at its frequency too."""
+        points = [PlantPoint(each.plant, each.parameters) for each in witnesses]
+        found = self.including(self.problem.unknown(points))
+        added, top = list(found.added), highest_frequency(self.problem.basis.dt)
+        for (k, case), (point, each) in product(
+            enumerate(found.problem.cases), zip(points, witnesses, strict=True)
+        ):
+            if case.point == point and (case.is_inside or not self.prior):
+                fresh = each.frequency * NEIGHBOURS
+                added[k] = np.union1d(added[k], fresh[(fresh > 0) & (fresh < top)])
+        return replace(found, data=sample(found.problem, added)) if witnesses else self
+
     def performance_level(self, x: RealArray) -> float:
         """The robust performance beyond which the samples have missed a peak that matters."""
         peaks = (sampled_peak(self.problem.performance, each, x) for each in self.data)
@@ -65,11 +79,13 @@ class LoopDesign(Linearisation):
         for _ in range(REFINEMENTS):
             if (x := found.feasible_parameters) is None or not any(free) or self.effort.spent():
                 break
-            K, level = problem.basis.controller(x).negative, found.performance_level(x)
-            if not all_stable(problem, K):
+            K, level = problem.controllers(x), found.performance_level(x)
+            if not all_stable(problem, x):
                 break
             fresh = [
-                _violated(ModelLoop.of(problem, each, K), each, level) if is_free else np.zeros(0)
+                _violated(ModelLoop.of(problem, each, K(each.case).negative), each, level)
+                if is_free
+                else np.zeros(0)
                 for each, is_free in zip(found.data, free, strict=True)
             ]
             if not any(map(len, fresh)):
@@ -94,7 +110,7 @@ class LoopDesign(Linearisation):
             return outcome(self.about_desired_loop())
         if (best := self.best(self._first_start(last))) is None:
             return outcome()
-        if diverges(self.data, best.x):
+        if diverges(self.problem, self.data, best.x):
             return outcome(unbounded=True)
         if not best.excess:
             return outcome(ConvexSolution(best.x, feasible=True), best.x)
@@ -105,9 +121,8 @@ class LoopDesign(Linearisation):
 
     def _first_start(self, last: RealArray | None) -> list[RealArray]:
         """`last`, with less gain if an added plant needs that, or else the match to L_d."""
-        basis = self.problem.basis
         for smaller in () if last is None else np.outer(GAIN_REDUCTIONS, last):
-            if self.is_stabilised_by(x := np.clip(smaller, basis.lower, basis.upper)):
+            if self.is_stabilised_by(x := np.clip(smaller, *self.problem.ends)):
                 return [x]
         if self.problem.desired_loop and self.is_stabilised_by(x := self.about_desired_loop().x):
             return [x]
@@ -132,7 +147,7 @@ def _violated(loop: ModelLoop, data: Sampled, performance: float) -> RealArray:
     problem = loop.problem
     in_band = bool(problem.intergrid) and data.case.is_inside
     peaks = [loop.weighted([bound], in_band) for bound in problem.bounds]
-    peaks = [peak for peak in peaks if peak.value > BOUND_LEVEL]
+    peaks = [peak for peak in peaks if peak.value > problem.level]
     if problem.performance and (peak := loop.figure("performance")).value > performance:
         peaks.append(peak)
     fresh = np.outer([peak.frequency for peak in peaks], NEIGHBOURS).ravel()

@@ -36,8 +36,9 @@ from robustctl.lti.norms import h2_norm, level_crossings
 from robustctl.lti.nyquist import peak_above
 from robustctl.lti.realisation import realise
 from robustctl.lti.statespace import StateSpace
+from robustctl.methods.loopshape.iteration import geometric_mean
 from robustctl.methods.loopshape.problem import Case, GainBound, LoopshapeProblem
-from robustctl.methods.loopshape.result import LoopshapeResult, Pid, WorstPoint
+from robustctl.methods.loopshape.result import LoopshapeResult, WorstPoint
 from robustctl.methods.loopshape.sampling import (
     Sampled,
     all_stable,
@@ -47,6 +48,7 @@ from robustctl.methods.loopshape.sampling import (
     sampled_peak,
     weighted_sum,
 )
+from robustctl.methods.loopshape.schedule import Pid, Schedule
 from robustctl.uncertain.model import ExpressionMatrix, Model, StateForm
 from robustctl.uncertain.polynomial.loop import as_model, nominal_fraction
 from robustctl.uncertain.single_loop import PolesAndZeros, is_improper, response
@@ -263,34 +265,36 @@ def with_figures(
     problem: LoopshapeProblem, data: list[Sampled], x: RealArray, result: LoopshapeResult
 ) -> LoopshapeResult:
     """`result` with the controller of the parameters x, and the worst figures over the plants."""
-    controller = problem.basis.controller(x)
-    K, stable = controller.negative, all_stable(problem, controller.negative)
-    loops = [ModelLoop.of(problem, d, K) if stable and d.case.model else None for d in data]
-    figures = [_figures(problem, *pair, K) for pair in zip(data, loops, strict=True)]
+    controller, stable = problem.controllers(x), all_stable(problem, x)
+    K = {each: controller(each.case).negative for each in data}
+    loops = [ModelLoop.of(problem, d, K[d]) if stable and d.case.model else None for d in data]
+    figures = [_figures(problem, d, loop, K[d]) for d, loop in zip(data, loops, strict=True)]
     if stable:
         for each, found in zip(data, figures, strict=True):
             found["gain"] = min(
-                found["gain"], unseen_margin(problem, each, K), key=lambda p: p.value
+                found["gain"], unseen_margin(problem, each, K[each]), key=lambda p: p.value
             )
         # Exact arithmetic is slow, and so is spent only on the plants that set a margin.
         for k in {_worst_plant(figures, name) for name in ("gain", "gain_down", "phase")}:
-            figures[k] |= exact_margins(data[k].case, controller)
+            figures[k] |= exact_margins(data[k].case, controller(data[k].case))
     places = {name: _worst_plant(figures, name) for name in figures[0]}
     worst = {name: figures[k][name] for name, k in places.items()}
     matched = [each for each in data if problem.desired_loop and not each.case.is_inside]
-    errors = [_squared_error(each, K) for each in matched]
-    norms = [_loop_error(problem, each, K, e) for each, e in zip(matched, errors, strict=True)]
+    errors = [_squared_error(each, K[each]) for each in matched]
+    norms = [_loop_error(problem, d, K[d], e) for d, e in zip(matched, errors, strict=True)]
     if problem.objective == "match":
         objective = float(sum(error.sum() for error in errors))
     elif problem.objective == "integral-gain":
         objective = _steady_gain(problem, x)
     else:
         objective = worst["performance"].value
+    if problem.scheduling:
+        result = replace(result, schedule=Schedule.of(problem.scheduling, problem.basis, x))
+    else:
+        fixed = controller(data[0].case)
+        result = replace(result, parameters=x, controller=fixed, pid=Pid.of(problem.basis, x))
     return replace(
         result,
-        parameters=x,
-        controller=controller,
-        pid=_pid(problem, x),
         stable=stable,
         objective=objective,
         loop_error=max(norms, default=None),
@@ -340,18 +344,11 @@ def _bound_peak(
 
 
 def _steady_gain(problem: LoopshapeProblem, x: RealArray) -> float:
-    """The limit of |s^n K| at low frequency, for n integrators."""
+    """The limit of |s^n K| at low frequency, for n integrators, in the geometric mean."""
     omega = 1e-6 * min(float(case.omega[1]) for case in problem.plants)
-    K = problem.basis.response(np.array([omega])) @ x
-    return float(abs(K.item()) * omega**problem.basis.poles.integrators)
-
-
-def _pid(problem: LoopshapeProblem, x: RealArray) -> Pid | None:
-    terms = dict(zip(problem.basis.terms, x.tolist(), strict=False))
-    if not terms.get("kp"):
-        return None
-    Kp, ki = terms["kp"], terms.get("ki")
-    return Pid(Kp, Kp / ki if ki else np.inf, terms.get("kd", 0.0) / Kp, problem.basis.filter)
+    functions = problem.basis.response(np.array([omega]))
+    gains = [functions @ problem.parameters(x, value) for value in problem.operating_points]
+    return float(geometric_mean(gains) * omega**problem.basis.poles.integrators)
 
 
 def _squared_error(data: Sampled, K: StateSpace) -> RealArray:

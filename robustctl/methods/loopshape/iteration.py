@@ -11,6 +11,7 @@ from itertools import chain
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.lti.margins import closed_loop_gains
@@ -50,9 +51,14 @@ APART = 3.0  # the ratio of crossovers at which two starts count as different
 SHAPES = ((20.0, 1.0), (1.0, 1.0), (0.2, 1.0), (0.02, 1.0), (0.1, 2.5), (0.05, 8.0))
 
 
-def diverges(data: list[Sampled], x: RealArray) -> bool:
+def diverges(problem: LoopshapeProblem, data: list[Sampled], x: RealArray) -> bool:
     """Whether the gain has left the grid so far behind that evidently nothing limits it."""
-    return all(abs(each.columns[each.own][-1] @ x) > RUNAWAY_GAIN for each in data)
+    beyond = [abs(each.columns[each.own][-1] @ x) > RUNAWAY_GAIN for each in data]
+    return any(beyond) if problem.scheduling else all(beyond)
+
+
+def geometric_mean(values: ArrayLike) -> float:
+    return float(np.prod(np.abs(values) ** (1 / np.size(values))))
 
 
 @dataclass(frozen=True, order=True)
@@ -77,7 +83,7 @@ class Linearisation:
         return build_constraints(self.problem, self.data, about, self.prior, share)
 
     def is_stabilised_by(self, x: RealArray) -> bool:
-        return bool(all_stable(self.problem, self.problem.basis.controller(x).negative))
+        return bool(all_stable(self.problem, x))
 
     def best(self, first: list[RealArray]) -> Iterate | None:
         """From the starts `first`, then from batches of its own while a constraint is missed."""
@@ -101,7 +107,7 @@ class Linearisation:
             else:
                 settled = here.cost - there.cost < SETTLED * abs(here.cost)
             here = there
-            if settled or diverges(self.data, here.x) or self.effort.spent():
+            if settled or diverges(self.problem, self.data, here.x) or self.effort.spent():
                 break
         return here
 
@@ -110,7 +116,7 @@ class Linearisation:
             float(rows.excess(x).max(initial=0.0)) for rows in self.constraints(x).values()
         )
         if self.problem.objective == "integral-gain":
-            return Iterate(x, excess, -abs(float(self.problem.basis.steady @ x)))
+            return Iterate(x, excess, -geometric_mean(self.problem.steady @ x))
         peak = max(sampled_peak(self.problem.performance, each, x) for each in self.data)
         return Iterate(x, excess, peak)
 
@@ -123,10 +129,7 @@ class Linearisation:
         T = compress(changes / np.sqrt(len(changes)), np.zeros(len(changes), dtype=complex)).T
         constraints = self.constraints(x)
         if not here.excess and self.problem.objective == "integral-gain":
-            steady = self.problem.basis.steady
-            ascent = T.T @ steady * (np.sign(steady @ x) or 1.0)
-            far = x + STRIDE * T @ ascent / np.linalg.norm(ascent)
-            return minimise(LeastSquares(far, T), constraints, self.effort).x
+            return minimise(self._more_gain(x, T), constraints, self.effort).x
 
         def eased(name: str) -> bool:
             # A parameter that once left its bounds may not find its way back.
@@ -147,6 +150,20 @@ class Linearisation:
                 rows[labelled("performance", index, len(loops))] = _with_slack(block, np.abs(1 + L))
         fit = LeastSquares(np.append(x, -STRIDE), scipy.linalg.block_diag(T, 1.0))
         return minimise(fit, rows, self.effort).x[:-1]
+
+    def _more_gain(self, x: RealArray, T: RealArray) -> LeastSquares:
+        """The distance from a point far along the objective, for steps T z of length |z|."""
+        steady = self.problem.steady
+        if not self.problem.scheduling:
+            ascent = T.T @ steady[0] * (np.sign(steady[0] @ x) or 1.0)
+            return LeastSquares(x + STRIDE * T @ ascent / np.linalg.norm(ascent), T)
+        # A sum of gains would give up one operating point for another. The sum of their logarithms
+        # is, to second order, -|r - 1|^2 / 2 in their relative changes r.
+        changes = steady @ T / (steady @ x)[:, None]
+        ridge = np.sqrt(np.linalg.norm(changes.sum(axis=0)) / STRIDE) * np.eye(len(x))
+        target = np.append(np.ones(len(steady)), np.zeros(len(x)))
+        fit = compress(np.vstack([changes, ridge]) + 0j, target + 0j)
+        return LeastSquares(x + T @ fit.best, T @ fit.T)
 
     def _stable_step(self, here: Iterate, target: RealArray) -> Iterate | None:
         """The constraints see only the samples, so a step is shortened until it is truly stable."""
@@ -177,14 +194,20 @@ def starts(
     first, rng = data[0], np.random.default_rng(effort.seed)
     usable = np.flatnonzero((first.omega > 0) & (first.plant != 0))
     picks = usable[np.unique(np.geomspace(1, len(usable), FITTED_SAMPLES).astype(int) - 1)]
-    omega, G, basis = first.omega[picks], np.abs(first.plant[picks]), first.basis[picks]
+    omega, G, basis = (
+        first.omega[picks],
+        np.abs(first.plant[picks]),
+        problem.basis.response(first.omega[picks]),
+    )
     guesses = []
     for crossover in np.geomspace(omega[0] / 10, omega[-1], CROSSOVERS):
-        size = np.interp(crossover, omega, G)
+        profiles = [np.array([1 / np.interp(crossover, omega, G)])]
+        profiles = _gain_profiles(problem, data, crossover) if problem.scheduling else profiles
         for corner, lead in SHAPES:
             corner *= problem.basis.poles.integrators
-            x = _fitted(basis, omega / crossover, corner, lead) / size
-            guesses += [(crossover, gain * x) for gain in (1, -1, 0.3, -0.3)]
+            shape = _fitted(basis, omega / crossover, corner, lead)
+            for x in (np.kron(profile, shape) for profile in profiles):
+                guesses += [(crossover, gain * x) for gain in (1, -1, 0.3, -0.3)]
     guesses += [
         (crossover, x * rng.choice([-1, 1, 1, 1], len(x)) * np.exp(rng.normal(size=len(x))))
         for crossover, x in (guesses[k] for k in rng.integers(len(guesses), size=RANDOM_TRIES))
@@ -194,10 +217,21 @@ def starts(
         guesses,
         [(crossover, LOW_GAIN * x) for crossover, x in guesses[::LOW_GAIN_EVERY]],
     ):
-        allowed = [(c, np.clip(x, problem.basis.lower, problem.basis.upper)) for c, x in batch]
+        allowed = [(c, np.clip(x, *problem.ends)) for c, x in batch]
         # A guess of the wrong sign, cut to its bounds, has no gain left to raise.
-        with_gain = [(c, x) for c, x in allowed if x @ problem.basis.steady or any_gain_will_do]
+        with_gain = [(c, x) for c, x in allowed if (problem.steady @ x).all() or any_gain_will_do]
         yield _stabilising(problem, data, with_gain, effort)
+
+
+def _gain_profiles(
+    problem: LoopshapeProblem, data: list[Sampled], crossover: float
+) -> list[RealArray]:
+    """Schedules of one gain: that nearest to giving each plant this crossover, and a fixed one."""
+    sizes = np.array([np.interp(crossover, each.omega, np.abs(each.plant)) for each in data])
+    signs = np.sign([(each.plant[0] * data[0].plant[0].conjugate()).real for each in data])
+    shares = np.array([problem.shares(problem.scheduled_at(each.case)) for each in data])
+    fitted = np.linalg.lstsq(shares * (signs * sizes)[:, None], np.ones(len(data)))[0]
+    return [fitted, np.full(len(fitted), 1 / sizes.max())]
 
 
 def _stabilising(
@@ -213,7 +247,7 @@ def _stabilising(
         if len(found) == STARTS or (found and effort.spent()):
             break
         known = any(1 / APART < crossover / other < APART for other, _ in found)
-        if not known and all_stable(problem, problem.basis.controller(x).negative):
+        if not known and all_stable(problem, x):
             found.append((crossover, x))
     return [x for _, x in found]
 
@@ -236,7 +270,7 @@ def _thinned(data: Sampled) -> slice:
 def _misfit(problem: LoopshapeProblem, data: list[Sampled], x: RealArray) -> float:
     """Roughly how far from meeting the demands, with a modest peak of S preferred."""
     worst = 0.0
-    for each in data[:4]:
+    for each in data[:: len(data) // 8 + 1] if problem.scheduling else data[:4]:
         k = _thinned(each)
         sizes = closed_loop_gains(each.plant[k], each.radius[k], each.basis[k] @ x)
         weighted = [sizes[b.function] * weight(b, each.omega[k]) for b in problem.written_bounds]

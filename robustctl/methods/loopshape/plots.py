@@ -16,12 +16,15 @@ from robustctl.lti.step import step_response
 from robustctl.methods.loopshape.between import worst_gains
 from robustctl.methods.loopshape.problem import LoopshapeProblem
 from robustctl.methods.loopshape.report import LoopCurve, for_several_loops, loop_curves
-from robustctl.methods.loopshape.result import LoopshapeResult
+from robustctl.methods.loopshape.report_schedule import lookup
+from robustctl.methods.loopshape.result import LoopshapeResult, controller_of, parameters_of
 from robustctl.methods.loopshape.sampling import sample, weight
+from robustctl.methods.loopshape.schedule import Schedule
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, Plot
 
 _FREQUENCY = "frequency (rad/s)"
 STEPS = 1000
+MOST_PANELS = 6
 SPAN = 25.0  # in units of the inverse crossover frequency
 
 
@@ -34,8 +37,22 @@ def plots(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Plot]:
         Plot("bode", partial(_bode, curves), (7.5, 6)),
         Plot("sensitivities", partial(_sensitivities, problem, result, curves), (9, 6)),
     ]
+    if result.schedule:
+        size = 7.5, 1 + 1.8 * min(len(problem.basis), MOST_PANELS)
+        found.append(Plot("schedule", partial(_schedule, problem, result.schedule), size))
     steps = step_responses(problem, result)
     return [*found, Plot("step", partial(_steps, steps), (7.5, 6))] if steps else found
+
+
+def _schedule(problem: LoopshapeProblem, schedule: Schedule, figure: Figure) -> None:
+    (variable, at), *curves = lookup(problem, schedule).items()
+    panels = figure.subplots(min(len(curves), MOST_PANELS), sharex=True, squeeze=False).flat
+    for k, (axes, (name, values)) in enumerate(zip(panels, curves, strict=False)):
+        axes.plot(at, values, color=MAIN)
+        marks = np.transpose([(point.at, point.parameters[k]) for point in schedule.points])
+        axes.plot(*marks, "o", color=MAIN)
+        axes.set(ylabel=name)
+    figure.supxlabel(variable, size="medium")
 
 
 def _nyquist(problem: LoopshapeProblem, curves: list[LoopCurve], figure: Figure) -> None:
@@ -74,10 +91,11 @@ def _bode(curves: list[LoopCurve], figure: Figure) -> None:
 def _sensitivities(
     problem: LoopshapeProblem, result: LoopshapeResult, curves: list[LoopCurve], figure: Figure
 ) -> None:
-    omega, prior, x = curves[0].omega, result.prior, result.parameters
-    worst = []
-    if prior and x is not None:
-        worst = [worst_gains(problem, data, prior, x) for data in sample(problem)]
+    omega, worst = curves[0].omega, []
+    for data in sample(problem) if (prior := result.prior) else ():
+        # Bernstein polynomials add up to 1, so equal coefficients give this plant's controller.
+        x = np.resize(parameters_of(problem, result, data.case), len(problem.ends[0]))
+        worst += [worst_gains(problem, data, prior, x)] if prior else []
     for axes, name in zip(figure.subplots(2, 2, sharex=True).flat, FUNCTIONS, strict=True):
         for curve in curves:
             axes.loglog(curve.omega, curve.sizes[name], color=MAIN)
@@ -110,13 +128,14 @@ def step_responses(
     problem: LoopshapeProblem, result: LoopshapeResult
 ) -> list[tuple[RealArray, RealArray, RealArray]]:
     """For each model: times, and the output after a reference step and after a load step."""
-    if not (result.stable and result.controller and result.margins):
+    if not (result.stable and result.design and result.margins):
         return []
-    K, found = result.controller.negative, []
+    found = []
     crossover = result.margins.crossover or np.inf
     span = SPAN / (crossover if crossover < np.inf else float(np.median(problem.plants[0].omega)))
     cases = problem.including(result.interior).cases
-    for G in (case.system for case in cases if case.model):
+    for case in (case for case in cases if case.model):
+        G, K = case.system, controller_of(problem, result, case)
         C, unity = DelaySystem(K), DelaySystem(StateSpace.static(1.0))
         loops = [delayed_feedback(delayed_series(C, G), unity), delayed_feedback(G, C)]
         times = np.linspace(0, max(span, 20 * (K.dt or 0)), STEPS + 1)

@@ -1,16 +1,18 @@
 """The data of a loop-shaping problem."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from robustctl.algebra.arrays import RealArray
+from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.errors import NumericalError, ProblemError, under
 from robustctl.lti.delay import DelaySystem
+from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins
 from robustctl.lti.nyquist import MeasuredPlant, PoleCount, count_roots
 from robustctl.uncertain.model import Model, nominal_values
@@ -62,6 +64,7 @@ class Case:
     is_inside: bool = False
     perturbations: tuple[tuple[Place, Model], ...] = ()
     delay: float = 0.0
+    operating_point: float | None = None  # of a schedule, unless its variable is a parameter
 
     @property
     def model(self) -> Model | None:
@@ -192,6 +195,12 @@ class GainBound:
     def name(self) -> str:
         return f"{self.function} limit" if self.is_limit else self.function
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether it is more than one number above 0."""
+        ratio = self.model.transfer()
+        return not (len(ratio.num) == len(ratio.den) == 1 and ratio.num[0])
+
 
 @dataclass(frozen=True)
 class Envelope:
@@ -218,6 +227,41 @@ Prior = Envelope | Damping
 
 
 @dataclass(frozen=True)
+class Scheduling:
+    """Each parameter is a polynomial in `variable`, from the first of `points` to the last.
+
+    The design moves its Bernstein coefficients. They are well conditioned, and bounds on them hold
+    for the polynomial all over that range.
+    """
+
+    variable: str
+    degree: int
+    points: tuple[float, ...]
+
+    def shares(self, value: float) -> RealArray:
+        n, t = self.degree, (value - self.points[0]) / (self.points[-1] - self.points[0])
+        return np.array([math.comb(n, k) * t**k * (1 - t) ** (n - k) for k in range(n + 1)])
+
+    @property
+    def to_powers(self) -> RealArray:
+        """From Bernstein coefficients to those of the powers of a position from -1 to 1."""
+        n, rising = self.degree, np.polynomial.Polynomial([0.5, 0.5])
+        terms = (math.comb(n, k) * rising**k * (1 - rising) ** (n - k) for k in range(n + 1))
+        return np.column_stack([term.coef for term in terms])
+
+    def inner_points(self, case: Case) -> list[dict[str, float]]:
+        """The nominal plant at each point within the variable's range, if it has that."""
+        parameters = case.model.parameters if case.model else ()
+        return [
+            case.values | {p.name: value}
+            for p in parameters
+            if p.name == self.variable and p.range
+            for value in self.points
+            if p.range.low < value < p.range.high and value != p.nominal
+        ]
+
+
+@dataclass(frozen=True)
 class StatedDefaults:
     """The first frequency and the derivative's filter that a stored result states."""
 
@@ -233,6 +277,9 @@ class LoopshapeProblem:
     `interior` holds the plants that the search of the ranges has added.
     `with_rough_defaults` gives the problem on the default grid and filter that 0.2.0 chose.
     Where a last digit decided those, they follow the stored result, and the grid `is_guessed`.
+    The bounds are held by the share `room` more than they ask, so that a proof can close.
+
+    The unknowns x are rho, or with `scheduling` one such vector for each Bernstein polynomial.
     """
 
     plants: tuple[Case, ...]
@@ -245,6 +292,8 @@ class LoopshapeProblem:
     interior: tuple[Case, ...] = ()
     with_rough_defaults: Callable[[StatedDefaults], "LoopshapeProblem"] | None = None
     is_guessed: bool = False
+    scheduling: Scheduling | None = None
+    room: float = 0.0
 
     def __post_init__(self) -> None:
         if self.has_table and self.basis.poles.undamped:
@@ -276,11 +325,72 @@ class LoopshapeProblem:
     @cached_property
     def _written_cases(self) -> tuple[Case, ...]:
         with under("plant"):
-            return tuple(each for case in self.plants for each in case.vertex_cases)
+            return tuple(
+                each
+                for case in self.plants
+                for each in case.vertex_cases + [case.at(q, False) for q in self.inner_points(case)]
+            )
+
+    def inner_points(self, case: Case) -> list[dict[str, float]]:
+        return self.scheduling.inner_points(case) if self.scheduling else []
+
+    def scheduled_at(self, case: Case) -> float:
+        """The value of the schedule's variable, or 0 without one."""
+        value = case.values.get(self.scheduling.variable) if self.scheduling else None
+        return (case.operating_point or 0.0) if value is None else value
+
+    def shares(self, value: float) -> RealArray:
+        return self.scheduling.shares(value) if self.scheduling else np.ones(1)
+
+    def functions(self, case: Case, omega: RealArray) -> ComplexArray:
+        """The controller of this plant is this matrix times x."""
+        columns = self.basis.response(omega)
+        if not self.scheduling:
+            return columns
+        return np.hstack([share * columns for share in self.shares(self.scheduled_at(case))])
+
+    def parameters(self, x: RealArray, value: float) -> RealArray:
+        return self.shares(value) @ x.reshape(-1, len(self.basis))
+
+    def controllers(self, x: RealArray) -> Callable[[Case], Controller]:
+        at = cache(lambda value: self.basis.controller(self.parameters(x, value)))
+        return lambda case: at(self.scheduled_at(case))
+
+    @property
+    def operating_points(self) -> tuple[float, ...]:
+        return self.scheduling.points if self.scheduling else (0.0,)
+
+    @cached_property
+    def steady(self) -> RealArray:
+        """Times x, it is proportional to the gain at low frequency at each operating point."""
+        return np.kron([*map(self.shares, self.operating_points)], self.basis.steady)
+
+    @cached_property
+    def ends(self) -> tuple[RealArray, RealArray]:
+        """The bounds on x."""
+        count = self.scheduling.degree + 1 if self.scheduling else 1
+        return np.tile(self.basis.lower, count), np.tile(self.basis.upper, count)
+
+    @property
+    def level(self) -> float:
+        """Of a weighted function, above which the design takes in more frequencies or plants."""
+        return 1 / (1 + self.room / 2) if self.room else BOUND_LEVEL
+
+    @property
+    def has_family(self) -> bool:
+        """Whether a model stands for many plants."""
+        return any(c.model and (c.has_interior or c.is_uncertain) for c in self.plants)
 
     def including(self, points: Iterable[PlantPoint]) -> "LoopshapeProblem":
         fresh = tuple(self.plants[point.plant - 1].at(point.parameters) for point in points)
         return replace(self, interior=self.interior + fresh) if fresh else self
+
+    def unknown(self, points: Iterable[PlantPoint]) -> list[PlantPoint]:
+        """Each of the points that is not yet among the `cases`, once."""
+        known = [case.point for case in self.cases]
+        for point in points:
+            known += [point] * (point not in known)
+        return known[len(self.cases) :]
 
     @property
     def has_interior(self) -> bool:

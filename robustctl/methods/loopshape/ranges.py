@@ -1,23 +1,24 @@
-"""Design over ranges: search them, add the plants that fail, and design again until none does."""
+"""Design for whole families: add the plants that a search or a proof finds, until a proof holds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.margin.margins import audit
 from robustctl.analysis.ranges import SAME_SCORE, ParameterBox, Score, Shares
+from robustctl.certify.margin.check import audit_loop
 from robustctl.certify.margin.result import Audit
 from robustctl.certify.ranges import seeded_points
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.frequencies import frequency_grid, grid_for_poles, highest_frequency
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import FUNCTIONS, MARGINS, severity
-from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.design import LoopDesign
 from robustctl.methods.loopshape.figures import (
     ENDS,
@@ -27,7 +28,6 @@ from robustctl.methods.loopshape.figures import (
     with_delay_grid,
 )
 from robustctl.methods.loopshape.problem import (
-    BOUND_LEVEL,
     SEEDED_POINTS,
     Case,
     GainBound,
@@ -39,11 +39,17 @@ from robustctl.methods.loopshape.sampling import (
     plant_response,
     sampled_peak,
 )
+from robustctl.methods.loopshape.schedule import Schedule
 from robustctl.outcome import Effort, Status
+from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.model import Model
+from robustctl.uncertain.polynomial.route import routed
 from robustctl.uncertain.single_loop import corner_roots
 
-ROUNDS = 25
+if TYPE_CHECKING:
+    from robustctl.methods.loopshape.proof import FamilyProof
+
+ROUNDS, PROOFS = 25, 4
 # Steps of the proof: one for each band, box or search that it tries. A step costs more with the
 # square of the states beyond CHEAP_STATES, and there are then fewer.
 PROOF_STEPS, CHEAP_STATES = 6000, 40
@@ -53,66 +59,82 @@ SCAN_PEAK_STEPS = 4
 MOST_UNSTABLE = 3
 
 
-def over_ranges(found: LoopDesign) -> tuple[LoopDesign, tuple[Audit, ...]]:
-    """The design with the plants that were added, and what `margin` says of each family.
+def over_ranges(found: LoopDesign) -> tuple[LoopDesign, tuple[Audit, ...], "FamilyProof | None"]:
+    """The design with the plants that were added, what `margin` says of each family, and a proof.
 
-    Whatever the last search found is among the plants, so that the figures show it.
+    The search is cheap, and so goes first. Whatever it or the proof last found is among the plants,
+    so that the figures show it.
     """
-    if not any(case.family for case in found.problem.plants):
-        return found, ()
-    ranges, effort = plant_ranges(found.problem), found.effort
+    if not (found.problem.has_family or any(case.family for case in found.problem.plants)):
+        return found, (), None
+    from robustctl.methods.loopshape.proof import prove
+
+    ranges, effort, attempts = plant_ranges(found.problem), found.effort, count(1)
     for rounds_left in reversed(range(ROUNDS)):
         if (x := found.feasible_parameters) is None or not found.is_stabilised_by(x):
             break
-        problem, controller = found.problem, found.problem.basis.controller(x)
-        searches = [WorstLoopSearch(problem, box, controller.negative, effort) for box in ranges]
-        level = found.performance_level(x)
-        points = _new(problem, [p for search in searches for p in search.violations(level)])
-        is_last = not rounds_left or effort.spent()
-        families = () if points and not is_last else _audits(problem, controller, effort)
-        points = points or _new(problem, _unstable_points(problem, families))
-        if is_last or not points:
-            worst = [p for search in searches for p in search.worst() if p not in points]
-            found = found.including(points + _new(problem, worst))
-            added = found.data[len(problem.cases) :]
-            peaks = (sampled_peak([bound], each, x) for each in added for bound in problem.bounds)
-            if is_last or max(peaks, default=0.0) <= BOUND_LEVEL:
-                return found, families
-        else:
-            found = found.including(points)
+        found, is_settled = _searched(found, x, ranges, not rounds_left)
+        if is_settled:
+            problem = found.problem
+            scheduling, basis = problem.scheduling, problem.basis
+            design = Schedule.of(scheduling, basis, x) if scheduling else basis.controller(x)
+            families = _audits(problem, design, effort) if isinstance(design, Controller) else ()
+            unstable = problem.unknown(_unstable_points(problem, families))
+            is_stable = bool(families) and all(each.status is Status.OK for each in families)
+            is_stable = is_stable and not any(case.is_uncertain for case in problem.plants)
+            proof = prove(problem, design, partial(_counted, effort), is_stable)
+            before, found = _size(found), found.including(unstable).with_witnesses(proof.witnesses)
+            is_last = not rounds_left or effort.spent() or next(attempts) == PROOFS
+            if is_last or _size(found) == before:
+                return found, families, proof
         found = found.solved(x)
-    return found, ()
+    return found, (), None
 
 
-def _new(problem: LoopshapeProblem, points: list[PlantPoint]) -> list[PlantPoint]:
-    known = [case.point for case in problem.cases]
-    return [point for point in points if point not in known]
+def _size(found: LoopDesign) -> int:
+    return sum(len(each.omega) for each in found.data)
+
+
+def _searched(
+    found: LoopDesign, x: RealArray, ranges: "list[PlantRanges]", is_last: bool
+) -> tuple[LoopDesign, bool]:
+    """With the plants that miss a demand, or else the worst ones; and whether x is to stand."""
+    problem, effort, K = found.problem, found.effort, found.problem.controllers(x)
+    searches = [WorstLoopSearch(problem, box, K, effort) for box in ranges]
+    level = found.performance_level(x)
+    points = problem.unknown(p for search in searches for p in search.violations(level))
+    is_last = is_last or effort.spent()
+    if points and not is_last:
+        return found.including(points), False
+    found = found.including(problem.unknown(points + [p for s in searches for p in s.worst()]))
+    added = found.data[len(problem.cases) :]
+    peaks = (sampled_peak([bound], each, x) for each in added for bound in problem.bounds)
+    return found, is_last or max(peaks, default=0.0) <= problem.level
 
 
 def _audits(problem: LoopshapeProblem, controller: Controller, effort: Effort) -> tuple[Audit, ...]:
-    """None where `margin` does not apply. Unless a time limit is set, its steps are counted."""
+    """None unless `margin` has exact polynomials for every family."""
+    ranged = [(case, case.family) for case in problem.plants if case.family]
     if any(case.loses_order for case in problem.plants):
         return ()
-    if effort.time_limit is None:
-        states = max(case.roots.system.system.order for case in problem.plants if case.family)
-        effort = _counted(effort, PROOF_STEPS / (1 + (states / CHEAP_STATES) ** 2))
     try:
-        return tuple(
-            audit(c.family, controller, effort, c.blocks) for c in problem.plants if c.family
-        )
+        loops = (routed(audit_loop(G, controller, case.blocks)) for case, G in ranged)
+        if any(isinstance(loop, FeedbackLoop) for loop in loops):
+            return ()
+        # With any time limit, even an endless one, `margin` settles the declared ranges first.
+        limit = effort.time_limit or math.inf
+        efforts = ((G, replace(_counted(effort, case), time_limit=limit)) for case, G in ranged)
+        return tuple(audit(G, controller, allowed) for G, allowed in efforts)
     except (ProblemError, NumericalError):
         return ()
 
 
-def _counted(effort: Effort, steps: float) -> Effort:
-    """Spent once it has been asked so often, which is the same on a slow machine as on a fast one.
-
-    With any time limit, even an endless one, `margin` settles the declared ranges first.
-    """
-    asked = count()
-    return replace(
-        effort, time_limit=math.inf, cancelled=lambda: effort.cancelled() or next(asked) >= steps
-    )
+def _counted(effort: Effort, case: Case) -> Effort:
+    """Without a time limit, spent once it has been asked so often, however fast the machine."""
+    if effort.time_limit is not None:
+        return effort
+    asked, steps = count(), PROOF_STEPS / (1 + (case.roots.system.system.order / CHEAP_STATES) ** 2)
+    return replace(effort, cancelled=lambda: effort.cancelled() or next(asked) >= steps)
 
 
 def _unstable_points(problem: LoopshapeProblem, families: tuple[Audit, ...]) -> list[PlantPoint]:
@@ -165,18 +187,20 @@ def plant_ranges(problem: LoopshapeProblem) -> list[PlantRanges]:
 
 @dataclass(frozen=True, eq=False)
 class WorstLoopSearch:
-    """One controller over one box, at whose nominal point and corners the loop is stable."""
+    """One design over one box, at whose nominal point and corners the loop is stable."""
 
     problem: LoopshapeProblem
     plant: PlantRanges
-    K: StateSpace
+    K: Callable[[Case], Controller]
     effort: Effort
     _loops: dict[Shares, ModelLoop] = field(default_factory=dict)
 
     def violations(self, performance: float) -> list[PlantPoint]:
         """Where a demand is missed, `performance` is exceeded, or else the loop is unstable."""
         wanted, in_band = self.problem.margins, bool(self.problem.intergrid)
-        levels = [(partial(self._weighted, b, in_band), BOUND_LEVEL) for b in self.problem.bounds]
+        levels = [
+            (partial(self._weighted, b, in_band), self.problem.level) for b in self.problem.bounds
+        ]
         if self.problem.performance:
             levels.append((partial(self._severity, "performance"), performance))
         levels += [
@@ -215,15 +239,17 @@ class WorstLoopSearch:
 
     def _unstable(self) -> list[Shares]:
         scan = self.plant.box.scan
-        found = [q for q in scan if not model_loop_stable(self.plant.case(q), self.K)]
+        cases = zip(scan, map(self.plant.case, scan), strict=True)
+        found = [q for q, case in cases if not model_loop_stable(case, self.K(case).negative)]
         return found[:: max(1, -(-len(found) // MOST_UNSTABLE))]
 
     @cached_property
     def _grid(self) -> RealArray:
-        grids = [self.plant.grid, frequency_grid(self.K, 1), *bound_grids(self.problem, 1)]
+        K = self.K(self.plant.whole).negative
+        grids = [self.plant.grid, frequency_grid(K, 1), *bound_grids(self.problem, 1)]
         grids += uncertainty_grids(self.plant.whole, 1)
         low, high = min(map(np.min, grids)) / 10, max(map(np.max, grids))
-        top = highest_frequency(self.K.dt)
+        top = highest_frequency(K.dt)
         high = np.minimum(high, top)
         sweep = np.geomspace(low, high, int(PER_DECADE * np.log10(high / low)) + 2)
         ends = np.geomspace([low, high], [low / ENDS, min(high * ENDS, top)], 25).ravel()
@@ -233,6 +259,7 @@ class WorstLoopSearch:
     def _loop(self, shares: Shares) -> ModelLoop:
         if shares not in self._loops:
             case = self.plant.case(shares)
-            grid = with_delay_grid(case, self.K, np.union1d(self._grid, case.resonances))
-            self._loops[shares] = ModelLoop(self.problem, case, self.K, grid, SCAN_PEAK_STEPS)
+            K = self.K(case).negative
+            grid = with_delay_grid(case, K, np.union1d(self._grid, case.resonances))
+            self._loops[shares] = ModelLoop(self.problem, case, K, grid, SCAN_PEAK_STEPS)
         return self._loops[shares]

@@ -1,5 +1,6 @@
 """The loops and constraints of a problem as written, evaluated without the solver's code."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -80,6 +81,26 @@ class RefereePlant:
         written = Written(model, self.point.parameters)
         return LargeResponse(written) if written.is_large else WrittenResponse(written)
 
+    @property
+    def scheduled_at(self) -> float:
+        scheduling, given = self.demands.problem.scheduling, self.case.operating_point
+        return (
+            self.point.parameters[scheduling.variable]
+            if scheduling and given is None
+            else given or 0.0
+        )
+
+    def functions(self, omega: RealArray) -> ComplexArray:
+        """What each unknown of the design multiplies, in this plant's controller."""
+        columns, scheduling = self.demands.functions(omega), self.demands.problem.scheduling
+        if scheduling is None:
+            return columns
+        n, low, high = scheduling.degree, min(scheduling.points), max(scheduling.points)
+        past, left = np.array([self.scheduled_at - low, high - self.scheduled_at]) / (high - low)
+        return np.kron(
+            [[math.comb(n, k) * past**k * left ** (n - k) for k in range(n + 1)]], columns
+        )
+
     @cached_property
     def weights(self) -> list[WrittenResponse]:
         return [WrittenResponse(Written(W)) for W in self.case.uncertainty_weights]
@@ -136,7 +157,7 @@ class RefereePlant:
 def written_plants(
     demands: RefereeProblem, interior: Sequence[PlantPoint], added: Sequence[RealArray]
 ) -> list[RefereePlant]:
-    """Each plant at its nominal point and then at its corners, and lastly the `interior` points."""
+    """Each plant at its nominal point, at its corners and any schedule's points; then `interior`."""
     cases, points = demands.problem.plants, []
     for number, case in enumerate(cases, 1):
         parameters = list(case.model.parameters) if case.model else []
@@ -145,6 +166,7 @@ def written_plants(
             points += [
                 PlantPoint(number, q) for q in vertices(parameters, vertex_count(parameters))
             ]
+        points += [PlantPoint(number, q) for q in demands.problem.inner_points(case)]
     points += interior
     extras = added or [np.zeros(0)] * len(points)
     return [
@@ -315,7 +337,7 @@ def rows_agree(
     """The responses in every row, and in full the rows of the bounds that are in conflict."""
     for index, (plant, each) in enumerate(zip(plants, data, strict=True)):
         demands, omega, L = plant.demands, plant.samples, each.loop(result.linearised_about)
-        (G, radius), functions = plant.at(omega), demands.functions(omega)
+        (G, radius), functions = plant.at(omega), plant.functions(omega)
         if result.linearised_about is not None or demands.desired is None:
             about = G * (functions @ np.asarray(result.linearised_about))
         else:
@@ -346,7 +368,7 @@ def _row(
     plant: RefereePlant, bound: GainBound, omega: RealArray, about: complex, angle: float
 ) -> tuple[RealArray, RealArray]:
     """a and b, and their sizes, in a x <= b: |W X| <= 1 with Re(u* (1 + L)) for |1 + L|."""
-    (G, radius), functions = plant.at(omega), plant.demands.functions(omega)[0]
+    (G, radius), functions = plant.at(omega), plant.functions(omega)[0]
     size = plant.demands.weight(bound, omega)
     size = size * (np.abs(G) + radius) if bound.function in ("T", "GS") else size
     has_K = bound.function in ("T", "KS")

@@ -11,16 +11,27 @@ from robustctl.lti.margins import closed_loop_gains
 from robustctl.methods.loopshape.constraints import build_constraints
 from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
 from robustctl.methods.loopshape.report_between import coarse_sections, grounds, interval_tables
+from robustctl.methods.loopshape.report_schedule import (
+    MOST_STATES_SHOWN,
+    lookup,
+    schedule_scope,
+    schedule_sections,
+)
 from robustctl.methods.loopshape.result import (
+    GAIN_MARGINS,
+    PHASE_MARGIN,
+    STABILITY,
     Guarantee,
     LoopshapeResult,
+    controller_of,
+    has_proven_bounds,
     is_proven_over_ranges,
     proof_scope,
 )
 from robustctl.methods.loopshape.sampling import sample
 from robustctl.report.content import ColumnValues, Section, Table
 from robustctl.report.controllers import controller_section, factored
-from robustctl.report.formats import at_most, number
+from robustctl.report.formats import at_least, at_most, number
 from robustctl.uncertain.single_loop import response
 
 _OBJECTIVES = {
@@ -36,7 +47,6 @@ _FIGURES = {
     "performance": _OBJECTIVES["robust-performance"],
 }
 PID_DIGITS = 8
-MOST_STATES_SHOWN = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +58,11 @@ class LoopCurve:
 
 
 def loop_curves(problem: LoopshapeProblem, result: LoopshapeResult) -> list[LoopCurve]:
-    if result.controller is None:
+    if result.design is None:
         return []
     curves = []
     for each in sample(problem.including(result.interior)):
-        K = response(result.controller.negative, each.omega)
+        K = response(controller_of(problem, result, each.case), each.omega)
         sizes = closed_loop_gains(each.plant, each.radius, K)
         curves.append(LoopCurve(each.omega, each.plant, K * each.plant, sizes))
     return curves
@@ -74,17 +84,21 @@ def for_several_loops(own: Callable[..., Any]) -> Callable[[Any, Any], Any]:
 @for_several_loops
 def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
     problem = problem.including(result.interior)
-    if result.controller is None or result.parameters is None:
+    if result.design is None:
         conflicts = [_conflicts(problem, result)] if result.conflicts else []
         return conflicts + coarse_sections(result)
+    design = schedule_sections(problem, result.schedule) if result.schedule else []
+    if result.controller and result.parameters is not None:
+        parameters = _parameters(problem, result, result.parameters)
+        design = [controller_section(result.controller), Section("Parameters", figures=parameters)]
     return [
-        controller_section(result.controller),
-        Section("Parameters", figures=_parameters(problem, result, result.parameters)),
+        *design,
         Section(
             "Loop" if len(problem.cases) == 1 else f"Worst of {len(problem.cases)} loops",
             figures=_figures(problem, result),
         ),
         *_worst_points(problem, result),
+        *_proofs(problem, result),
         Section("Guarantee", notes=_guarantee(problem, result)),
         *coarse_sections(result),
     ]
@@ -129,6 +143,22 @@ def _worst_points(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Se
     return [Section("Worst points found in the ranges", table=Table("worst", columns))]
 
 
+def _proofs(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
+    wanted, figures = problem.margins, []
+    words = {
+        STABILITY: "stable",
+        GAIN_MARGINS: f"stable from x {number(wanted.gain_down or 1)} to x {number(wanted.gain or 1)}",
+        PHASE_MARGIN: f">= {number(wanted.phase or 0)} deg, by the disk margin",
+    }
+    for plant, proven in enumerate(result.proofs, 1):
+        for name, figure in proven.items():
+            label = f"{name}, plant {plant}" if len(problem.plants) > 1 else name
+            peak = f"peak between {at_least(figure.lower)} and {at_most(figure.upper)}"
+            is_shaped = any(b.name == name and b.is_shaped for b in problem.bounds)
+            figures.append((label, words.get(name, peak + " of its bound" * is_shaped)))
+    return [Section("Proven for the whole family", figures=figures)] if figures else []
+
+
 @for_several_loops
 def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
     curves = loop_curves(problem, result)
@@ -145,7 +175,10 @@ def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
             f"{name}_im": values.imag,
             f"{name}_abs": np.abs(values),
         }
-    return [Table("loop", columns), *interval_tables(problem, result)]
+    schedule = (
+        [Table("schedule", dict(lookup(problem, result.schedule)))] if result.schedule else []
+    )
+    return [Table("loop", columns), *schedule, *interval_tables(problem, result)]
 
 
 def _conflicts(problem: LoopshapeProblem, result: LoopshapeResult) -> Section:
@@ -168,10 +201,11 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
     proven = exact and not (problem.has_interior or any(c.is_uncertain for c in problem.plants))
     searched = "all frequencies" if proven else "by a dense search"
     where = searched if result.stable and not problem.has_table else "at the samples"
+    mean = " (geometric mean)" * bool(result.schedule and problem.objective == "integral-gain")
     peaks = ", ".join(f"|{name}| {number(value)}" for name, value in (result.peaks or {}).items())
     figures += [
         (f"peaks ({where})", peaks),
-        (_OBJECTIVES[problem.objective], number(result.objective or 0)),
+        (_OBJECTIVES[problem.objective] + mean, number(result.objective or 0)),
     ]
     if (found := result.margins) and result.stable:
         down = f"x {number(found.gain_down)} (conditionally stable)" if found.gain_down else "x 0"
@@ -207,7 +241,14 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
         *(notes if problem.bounds else []),
         *(_stability(case, bool(result.damping)) for case in problem.plants),
     ]
-    if any(case.is_uncertain for case in problem.plants):
+    is_whole = has_proven_bounds(problem, result)
+    if is_whole:
+        notes.append(
+            "The worst-case analysis proves stability and the bounds for each model, at every "
+            "frequency and over all its ranges and uncertainty. The figures of the loop are the "
+            "worst that a search found."
+        )
+    if any(case.is_uncertain and not (is_whole and case.model) for case in problem.plants):
         notes.append(
             f"At {'and between ' * bool(result.prior)}the samples, the bounds and stability allow "
             "for the uncertainty radius. The peaks and margins are the worst within it."
@@ -217,16 +258,18 @@ def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
             "Uncertainties that multiply one another do not fill a disc. The least disc about the "
             "plant that holds them is used, so the design and its figures are cautious."
         )
-    if problem.has_interior:
+    if problem.has_interior and not is_whole:
         notes.append(
             f"This is shown for {len(problem.cases)} plants, which include the nominal one and the "
             f"corners; {len(problem.interior)} of them came from a search of the ranges. The peaks "
             "and margins are the worst that it found, and are not proven for other parameters."
         )
-        proof = f"proven over all the declared ranges{proof_scope(problem)}"
-        proof = proof if is_proven_over_ranges(result) else "not proven for them"
+        proof = f"proven over all the declared ranges{proof_scope(problem, result)}"
+        proof = proof if is_proven_over_ranges(problem, result) else "not proven for them"
         notes.append(f"Stability is {proof}.")
-    elif len(problem.cases) > 1:
+    if result.schedule:
+        notes.append(schedule_scope(problem, result.schedule))
+    elif len(problem.plants) > 1:
         notes.append("This covers these plants, and says nothing of plants between them.")
     return list(dict.fromkeys(notes))
 

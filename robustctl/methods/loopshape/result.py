@@ -5,34 +5,31 @@ from enum import StrEnum
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.certify.margin.result import Audit
+from robustctl.certify.worst_case.figures import Figure
 from robustctl.lti.frequencies import Peak
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.margins import Margins
+from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
+    Case,
     Damping,
     Envelope,
     LoopshapeProblem,
     PlantPoint,
     Prior,
 )
+from robustctl.methods.loopshape.schedule import Pid, Schedule
 from robustctl.outcome import Record, Status
+
+# In `proofs`, beside the names of the bounds.
+STABILITY, GAIN_MARGINS, PHASE_MARGIN = "stability", "gain margins", "phase margin"
 
 
 class Guarantee(StrEnum):
     SAMPLES = "samples"
     INTERGRID = "intergrid"
     ALL_FREQUENCIES = "all-frequencies"
-
-
-@dataclass(frozen=True)
-class Pid:
-    """Kp (1 + 1 / (Ti s) + Td s / (filter s + 1))."""
-
-    Kp: float
-    Ti: float
-    Td: float
-    filter: float | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,9 @@ class LoopshapeResult:
     `band_peak` and `model_peak` are the worst weighted function on a model's true response,
     within `band` and over all frequencies. `guarantee` is set only if the design meets it.
     `interior` holds the points that the search of the ranges found, and `witnesses` says where
-    each of `peaks` and `margins`, and the robust performance, is worst.
+    each of `peaks` and `margins`, and the robust performance, is worst. `proofs` has, for each
+    plant, the demands that are proven for its whole family. A `schedule` takes the place of
+    `parameters`, `controller` and `pid`.
     """
 
     band: tuple[float, float]
@@ -102,6 +101,12 @@ class LoopshapeResult:
     witnesses: dict[str, WorstPoint] | None = None
     damping: Damping | None = None
     measure_next: Record[tuple[CoarseStretch, ...]] = ()
+    proofs: tuple[dict[str, Figure], ...] = ()
+    schedule: Schedule | None = None
+
+    @property
+    def design(self) -> Controller | Schedule | None:
+        return self.schedule or self.controller
 
     @property
     def prior(self) -> Prior | None:
@@ -114,27 +119,55 @@ class LoopshapeResult:
         return self.linearised_about is None and not is_cautious
 
 
+def parameters_of(problem: LoopshapeProblem, result: LoopshapeResult, case: Case) -> RealArray:
+    if result.schedule:
+        return result.schedule.parameters_at(problem.scheduled_at(case))
+    assert result.parameters is not None
+    return result.parameters
+
+
+def controller_of(problem: LoopshapeProblem, result: LoopshapeResult, case: Case) -> StateSpace:
+    """The K of this plant, for u = -K y."""
+    K = result.controller or problem.basis.controller(parameters_of(problem, result, case))
+    return K.negative
+
+
 def misses_between_samples(result: LoopshapeResult) -> bool:
     """Whether a model's true response refutes the claim that the prior was to give."""
     return bool(result.prior and result.band_peak and result.band_peak.value > BOUND_LEVEL)
 
 
-def is_proven_over_ranges(result: LoopshapeResult) -> bool:
-    """Whether `margin` has proven stability for every plant with ranges."""
-    return bool(result.families) and all(each.status is Status.OK for each in result.families)
+def is_proven(problem: LoopshapeProblem, result: LoopshapeResult, name: str = STABILITY) -> bool:
+    """Whether `proofs` have this demand for every model. Any of them shows stability."""
+    models = [own for case, own in zip(problem.plants, result.proofs, strict=False) if case.model]
+    return bool(models) and all(name in own or (own and name == STABILITY) for own in models)
 
 
-def proof_scope(problem: LoopshapeProblem) -> str:
-    """What that proof says of the uncertainty, as the end of a sentence."""
-    ranged = [case for case in problem.plants if case.family]
-    covered = " and the uncertainty" * any(case.perturbations for case in ranged)
-    return covered + ", leaving out the plant's own uncertainty radius" * any(
-        case.uncertainty for case in ranged
+def has_proven_bounds(problem: LoopshapeProblem, result: LoopshapeResult) -> bool:
+    return all(
+        is_proven(problem, result, n) for n in [STABILITY, *(b.name for b in problem.bounds)]
     )
 
 
+def is_proven_over_ranges(problem: LoopshapeProblem, result: LoopshapeResult) -> bool:
+    """Whether stability is proven for every plant with ranges."""
+    audited = bool(result.families) and all(each.status is Status.OK for each in result.families)
+    return audited or is_proven(problem, result)
+
+
+def proof_scope(problem: LoopshapeProblem, result: LoopshapeResult) -> str:
+    """What that proof says of the uncertainty, as the end of a sentence."""
+    ranged, is_whole = [case for case in problem.plants if case.family], is_proven(problem, result)
+    has_radius = any(case.uncertainty for case in ranged)
+    is_covered = any(case.perturbations for case in ranged) or (has_radius and is_whole)
+    left_out = ", leaving out the plant's own uncertainty radius" * (has_radius and not is_whole)
+    return " and the uncertainty" * is_covered + left_out
+
+
 def earned_guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> Guarantee:
-    """For a stable design that meets its constraints. Ranges are only ever sampled."""
+    """For a stable design that meets its constraints. Without `proofs`, ranges are only sampled."""
+    if has_proven_bounds(problem, result) and not problem.has_table:
+        return Guarantee.ALL_FREQUENCIES
     return Guarantee.SAMPLES if problem.has_interior else guarantee_of_each(problem, result)
 
 

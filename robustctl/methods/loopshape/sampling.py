@@ -197,7 +197,7 @@ def sample_at_zero(problem: LoopshapeProblem, case: Case) -> bool:
 def _sampled(problem: LoopshapeProblem, case: Case, extra: RealArray) -> Sampled:
     omega = np.union1d(case.omega, extra) if len(extra) else case.omega
     own = np.isin(omega, case.omega) if len(extra) else np.ones(len(omega), dtype=bool)
-    (G, radius), basis = plant_response(case, omega), problem.basis.response(omega)
+    (G, radius), basis = plant_response(case, omega), problem.functions(case, omega)
     finite = np.isfinite(basis).all(axis=1) & np.isfinite(G)
     for frequency in omega[~finite & (omega > 0)]:
         raise ProblemError(f"a pole lies on the sample at {frequency:g} rad/s", "frequencies")
@@ -207,14 +207,15 @@ def _sampled(problem: LoopshapeProblem, case: Case, extra: RealArray) -> Sampled
         return Sampled(case, *arrays, omega[:0], basis[:0], problem.desired_loop)
     above, size = gain_above(case.table.samples, problem.basis.roots, problem.basis.dt)
     scaled = G[-1] * size / (size[0] or 1.0)
-    columns = problem.basis.response(above) * scaled[:, None]
+    columns = problem.functions(case, above) * scaled[:, None]
     return Sampled(case, *arrays, above, columns, problem.desired_loop)
 
 
-def all_stable(problem: LoopshapeProblem, K: StateSpace) -> bool | None:
+def all_stable(problem: LoopshapeProblem, x: RealArray) -> bool | None:
     """The verdict on the first plant whose loop is not shown stable, if there is one."""
+    controller, roots = problem.controllers(x), problem.basis.roots
     for case in problem.cases:
-        roots = problem.basis.roots
+        K = controller(case).negative
         verdict = table_count(case, K, roots).stable if case.table else model_loop_stable(case, K)
         if not verdict:
             return verdict

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from robustctl.algebra.arrays import EPS, RealArray
 from robustctl.errors import Key, ProblemError, under
@@ -21,6 +21,7 @@ from robustctl.methods.loopshape.problem import (
     LoopshapeProblem,
     ObjectiveName,
     Prior,
+    Scheduling,
     StatedDefaults,
 )
 from robustctl.methods.loopshape.sampling import require_roll_off
@@ -28,8 +29,8 @@ from robustctl.reader.models import ModelSpec, keyed_plants
 from robustctl.reader.problem import ProblemSpec
 from robustctl.reader.quantities import Notes
 from robustctl.reader.samples import ModelOrTableSpec
-from robustctl.reader.schema import Count, Frequency, Keyword, Positive, Spec, measured
-from robustctl.reader.scope import Scope
+from robustctl.reader.schema import Count, Frequency, Keyword, Positive, Real, Spec, measured
+from robustctl.reader.scope import Scope, require_free_name
 from robustctl.reader.structure import StructureSpec, single_loop
 from robustctl.reader.units import Dimension
 from robustctl.reader.weights import UncertaintySpec, WrittenWeight, certain_model
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from robustctl.methods.loopshape.multivariable.problem import MultivariableProblem
 
 MAX_POINTS = 2_000_000
+MAX_DEGREE = 6
 RUINED = 0.3  # the relative error of the first or the last corner
 FILTER_REACH = 20.0  # by default a derivative is filtered this far beyond the plant's last corner
 
@@ -72,6 +74,7 @@ class FrequenciesSpec(Spec):
 class PlantSpec(ModelOrTableSpec):
     uncertainty: ModelSpec | None = None
     frequencies: FrequenciesSpec | None = None
+    at: Real | None = None
 
     def plant(self, scope: Scope, key: Key) -> Model | MeasuredPlant:
         """A table is without its known dead time."""
@@ -99,6 +102,47 @@ class MarginsSpec(Spec):
     gain_down: Annotated[float, Field(gt=0, lt=1), measured(Dimension.GAIN)] | None = None
     phase: Annotated[float, Field(gt=0, lt=90), measured(Dimension.ANGLE)] | None = None
     crossover: Frequency | None = None
+
+
+class ScheduleSpec(Spec):
+    hints: ClassVar[dict[str, str]] = {"order": "did you mean 'degree'?"}
+
+    variable: str
+    degree: Annotated[Count, Field(ge=1, le=MAX_DEGREE)] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_shorthand(cls, data: Any) -> Any:
+        return {"variable": data} if isinstance(data, str) else data
+
+    def build(self, scope: Scope, cases: dict[Key, Case], dt: float | None) -> Scheduling:
+        name, points = self.variable, set()
+        with under("schedule", "variable"):
+            require_free_name(name, [*scope.constants, *["z"] * bool(dt)])
+        for key, case in cases.items():
+            own = [p for p in (case.model.parameters if case.model else ()) if p.name == name]
+            if own and case.operating_point is not None:
+                cause = f"this plant has {name} as a parameter, and so is one at each of its values"
+                raise ProblemError(
+                    f"{cause}; leave this out, or write the number for it", *key, "at"
+                )
+            if not own and case.operating_point is None:
+                raise ProblemError(
+                    f"give the value of {name} at which this plant holds, as `at`, or write the "
+                    f"plant in a parameter {name} that has a range",
+                    *key,
+                )
+            points |= {case.operating_point or 0.0} if not own else set()
+            for p in own:
+                ends = (p.range.low, p.range.high) if p.range else (p.nominal, p.nominal)
+                points |= set(np.linspace(*ends, 2 * self.degree + 3).tolist())
+        if len(points) <= self.degree:
+            raise ProblemError(
+                f"a polynomial of degree {self.degree} needs {self.degree + 1} values of {name}, "
+                f"but the plants have {len(points)}",
+                "schedule",
+            )
+        return Scheduling(name, self.degree, tuple(sorted(points)))
 
 
 class IntergridSpec(Spec):
@@ -179,6 +223,7 @@ class Schema(ProblemSpec):
     margins: MarginsSpec | None = None
     objective: Annotated[ObjectiveName, Keyword] | None = None
     intergrid: _Intergrid | None = None
+    schedule: ScheduleSpec | None = None
 
     def build(self, scope: Scope) -> "LoopshapeProblem | MultivariableProblem":
         key, first = next(iter(keyed_plants(self.plant, self.plants).items()))
@@ -248,11 +293,17 @@ class Schema(ProblemSpec):
                 self._case(scope, key, written[key], plants[key], shaping, dt, rough),
                 number=number,
                 perturbations=perturbations,
+                operating_point=written[key].at,
             )
             for number, key in enumerate(written, 1)
         )
         if guide and not any(spec.frequencies for spec in written.values()):
             cases = tuple(_starting_at(case, guide.lowest) for case in cases)
+        keyed = dict(zip(written, cases, strict=True))
+        for key in (key for key in written if written[key].at is not None and not self.schedule):
+            raise ProblemError(
+                "this is the plant's place in a `schedule`, but there is none", *key, "at"
+            )
         problem = LoopshapeProblem(
             cases,
             basis,
@@ -263,6 +314,7 @@ class Schema(ProblemSpec):
             self.intergrid.build() if isinstance(self.intergrid, IntergridSpec) else self.intergrid,
             with_rough_defaults=partial(self._problem, replace(scope, notes=Notes())),
             is_guessed=bool(guide),
+            scheduling=self.schedule.build(scope, keyed, dt) if self.schedule else None,
         )
         require_roll_off(problem)
         return problem

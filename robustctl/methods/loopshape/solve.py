@@ -1,26 +1,19 @@
-"""Design a controller under the demands, judge it, and put the outcome in words."""
+"""Design a controller under the demands, and judge it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
-from robustctl.lti.delay import DelaySystem, delayed_feedback
-from robustctl.lti.delay_stability import delay_stability
-from robustctl.lti.interconnect import high_frequency_warning
-from robustctl.lti.margins import Margins, shortfalls
-from robustctl.lti.nyquist import unsettled_start
-from robustctl.lti.statespace import StateSpace
 from robustctl.methods.loopshape.damping import contradiction
 from robustctl.methods.loopshape.design import LoopDesign, design_loop
 from robustctl.methods.loopshape.envelope import (
     fitted_envelope,
     largest_delta,
 )
-from robustctl.methods.loopshape.figures import ModelLoop, unseen_margin, with_figures
+from robustctl.methods.loopshape.figures import with_figures
 from robustctl.methods.loopshape.generation import LeastSquares, minimise
 from robustctl.methods.loopshape.multivariable.problem import (
     MultivariableProblem,
@@ -28,40 +21,36 @@ from robustctl.methods.loopshape.multivariable.problem import (
 )
 from robustctl.methods.loopshape.problem import (
     BOUND_LEVEL,
-    LAG_LEVEL,
-    Case,
     Damping,
     Envelope,
     LoopshapeProblem,
-    PlantPoint,
 )
 from robustctl.methods.loopshape.ranges import over_ranges
 from robustctl.methods.loopshape.refinement import coarse_stretches, coarse_warning
 from robustctl.methods.loopshape.result import (
-    Guarantee,
     LoopshapeResult,
     earned_guarantee,
-    is_proven_over_ranges,
-    misses_between_samples,
-    proof_scope,
 )
 from robustctl.methods.loopshape.sampling import (
     Sampled,
-    lag_grid,
-    model_loop_stable,
-    radius_about,
     sample,
-    table_count,
     weight,
 )
-from robustctl.outcome import Effort, Outcome, Status, close
-from robustctl.uncertain.single_loop import count_poles
+from robustctl.methods.loopshape.verdict import (
+    infeasible,
+    no_start,
+    problem_warnings,
+    rejection,
+    success,
+)
+from robustctl.outcome import Effort, Outcome, Status
 
+if TYPE_CHECKING:
+    from robustctl.methods.loopshape.proof import FamilyProof
+
+ROOM = 1e-3  # the share of a bound that the design leaves to the proof over a family
 FINEST_STEP = 1e-4  # times the present one
 STEP_BISECTIONS = 8
-EXTRA_GAIN = 1.15
-AMPLE_GAIN = 10  # a gain margin so large that a doubt beyond it needs no warning
-UNSETTLED = 1 + 1e-4  # by which a bound may be left exceeded within ranges, with a warning
 UNBOUNDED = (
     "The gain grew until the crossover was far beyond the grid, so the demands seem not to limit "
     "it. Add a limit on KS, or the plant's dead time or fast poles."
@@ -87,6 +76,8 @@ def solve(
         return Outcome(Status.INCONCLUSIVE, cause, result, warnings)
     # On the paper's even grid the advice is a number of samples, and needs no design at them alone.
     is_even = problem.has_paper_form and problem.has_inverse_transform
+    if problem.has_family and problem.bounds and not problem.intergrid:
+        problem = replace(problem, room=ROOM)
     found = design_loop(problem, prior if is_even else None, effort)
     x = found.feasible_parameters
     if problem.intergrid == "auto" and x is not None:
@@ -95,9 +86,11 @@ def solve(
     warnings += coarse_warning(problem, coarse)
     if prior is not found.prior:
         found = design_loop(problem, prior, effort)
-    envelope = prior if isinstance(prior, Envelope) else None
-    found, families = over_ranges(found)
-    problem = found.problem
+    found, families, proof = over_ranges(found)
+    if problem.room and found.solution and not found.solution.feasible:
+        # A bound that can only just be met is still met, and only the demands themselves conflict.
+        found, families, proof = over_ranges(design_loop(replace(problem, room=0.0), None, effort))
+    problem, envelope = found.problem, prior if isinstance(prior, Envelope) else None
     result = LoopshapeResult(
         _common_band(found.data),
         largest_delta(envelope, found.data, problem.basis.dt),
@@ -121,18 +114,38 @@ def solve(
         )
         return Outcome(*infeasible(result), result, warnings)
     result = with_figures(problem, found.data, found.solution.x, result)
-    if not found.solution.feasible:
+    return _judged(found, replace(result, families=families), proof, warnings)
+
+
+def _judged(
+    found: LoopDesign,
+    result: LoopshapeResult,
+    proof: "FamilyProof | None",
+    warnings: tuple[str, ...],
+) -> Outcome[LoopshapeResult]:
+    problem = found.problem
+    if found.feasible_parameters is None:
         message = (
             "The search stopped with neither a design nor a proof that there is none. "
             "The last attempt, which misses a constraint, is shown."
         )
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
-    result = replace(result, families=families)
     if refusal := rejection(problem, result):
         return Outcome(*refusal, result, warnings)
+    if proof and (point := proof.unstable):
+        where = f" at {point.where}" * bool(point.parameters)
+        message = (
+            f"The design did not settle: the worst-case analysis finds an unstable loop{where}."
+        )
+        return Outcome(Status.INCONCLUSIVE, message, result, warnings)
+    result = replace(result, proofs=tuple(proof.figures) if proof and any(proof.figures) else ())
     result = replace(result, guarantee=earned_guarantee(problem, result))
     message, excess = success(problem, result)
-    if problem.has_interior and effort.spent():
+    excess += [
+        f"The worst-case analysis did not prove the {name} for the whole family: {cause}."
+        for name, cause in (proof.causes.items() if proof else ())
+    ]
+    if problem.has_interior and found.effort.spent():
         excess.append("The time limit cut the search of the ranges short.")
     return Outcome(Status.OK, message, result, (*warnings, *excess))
 
@@ -172,268 +185,3 @@ def conflicting_frequency(problem: LoopshapeProblem) -> float | None:
         for frequency in case.omega[room < 1 / BOUND_LEVEL]:
             return float(frequency)
     return None
-
-
-def infeasible(result: LoopshapeResult) -> tuple[Status, str]:
-    names = ", ".join(dict.fromkeys(term.constraint for term in result.conflicts))
-    status = Status.FAILED if result.refutes_linearisation else Status.INCONCLUSIVE
-    about = "this desired_loop" if result.linearised_about is None else "the best design found"
-    message = (
-        f"The constraints are infeasible ({names}). This rules out only the linearisation about "
-        f"{about}, with this structure; another may succeed."
-    )
-    if result.samples_needed:
-        message += (
-            f" The allowance between samples, delta = {result.delta:.3g}, is to blame: "
-            f"about {result.samples_needed} samples would do."
-        )
-    elif result.measure_next:
-        message += " A design exists at the samples alone, so measure more finely."
-    return status, message
-
-
-def _table_doubt(problem: LoopshapeProblem, doubt: Callable[[Case], str | None]) -> str | None:
-    for number, case in enumerate(problem.plants, 1):
-        if case.table and (found := doubt(case)):
-            return f"for plant {number}, {found}" if len(problem.plants) > 1 else found
-    return None
-
-
-def no_start(problem: LoopshapeProblem) -> str:
-    if doubt := _table_doubt(problem, lambda case: case.table and unsettled_start(case.table)):
-        return f"No controller can be shown to stabilise the loop: {doubt}."
-    return (
-        "No stabilising start was found, which proves nothing. Give a desired_loop, or try a "
-        "richer structure."
-    ) + problem.has_table * (
-        " Check the table's unstable_poles, integrators and sign of lag, and that its samples "
-        "resolve each resonance."
-    )
-
-
-def rejection(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Status, str] | None:
-    """Why a design that meets its constraints still cannot be used."""
-    if not result.stable and (cause := _neutral_cause(problem, result)):
-        return Status.INCONCLUSIVE if result.stable is None else Status.FAILED, cause
-    if result.stable is None:
-        reason = "it is too near the stability boundary, with or without its dead time"
-        if result.controller:
-            K, roots = result.controller.negative, problem.basis.roots
-            reason = _table_doubt(problem, lambda case: table_count(case, K, roots).doubt) or reason
-        return Status.INCONCLUSIVE, f"The stability of the loop is not established: {reason}."
-    if not result.stable and (where := _unstable_inside(problem, result)):
-        return Status.FAILED, f"Within the ranges the closed loop is unstable, at {where}."
-    if not result.stable:
-        return Status.FAILED, (
-            "The design meets the constraints at the samples, but its closed loop is unstable. "
-            "Look for a hidden unstable mode, a grid that misses a resonance or a crossover, "
-            "or a desired_loop that does not encircle -1 as the plant demands."
-        )
-    if (result.peaks or {}).get("S") == math.inf:
-        return Status.INCONCLUSIVE, (
-            "Between or beyond the samples, a plant within the uncertainty radius reaches -1. "
-            "Add a limit on S, or widen the grid."
-        )
-    if problem.interior and (share := _share_inside(problem, result)):
-        return Status.INCONCLUSIVE, (
-            f"The design did not settle: within the ranges it still reaches {share:.7g} of a "
-            "bound. Allow more time, or ease the demands."
-        )
-    if result.band_peak and misses_between_samples(result):
-        cause = (
-            "the model bends more than the prior allows. Use more samples there."
-            if result.damping
-            else "the true impulse response leaves the envelope. Use a beta nearer 1, and more "
-            "samples."
-        )
-        return Status.FAILED, (
-            f"Between the samples a weighted function reaches {result.band_peak.value:.6g} at "
-            f"{result.band_peak.frequency:.6g} rad/s: {cause}"
-        )
-    return _missed_demand(problem, result)
-
-
-def _missed_demand(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[Status, str] | None:
-    if cause := _table_doubt(problem, partial(_missed_in_turns, problem, result)):
-        return Status.INCONCLUSIVE, f"The design is not safe between the samples: {cause}."
-    if missed := shortfalls(result.margins or Margins(), problem.margins):
-        message = f"The design misses margins.{missed[0]} off its grid; widen that."
-        return Status.INCONCLUSIVE, message
-    for family in result.families:
-        if family.status is Status.FAILED:
-            where = PlantPoint(1, family.witness or {}).where
-            message = "The design holds at the corners of the ranges, but within them it is"
-            witness = family.margin.box_witness
-            perturbed = not family.margin.counterexample and witness and witness.perturbation
-            within = ", for a plant within the uncertainty" if perturbed else ""
-            return family.status, f"{message} unstable at {where}{within}."
-    return None
-
-
-def _missed_in_turns(problem: LoopshapeProblem, result: LoopshapeResult, case: Case) -> str | None:
-    """Where a table's dead time takes the loop beyond a bound between two samples."""
-    if not (case.delay and result.controller and problem.bounds):
-        return None
-    K = result.controller.negative
-    loop = ModelLoop(problem, case, K, lag_grid(case, K, case.omega))
-    peak = max((loop.weighted([bound]) for bound in problem.bounds), key=lambda each: each.value)
-    if peak.value <= LAG_LEVEL:
-        return None
-    return (
-        f"its dead time takes the loop to {peak.value:.6g} of a bound at {peak.frequency:.6g} "
-        "rad/s. Measure more finely there"
-    ) + bool(result.envelope) * ", or state `intergrid: {damping}`, which keeps the dead time exact"
-
-
-def _neutral_cause(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
-    for case in problem.cases:
-        if result.controller and case.model and case.system.delays:
-            K = DelaySystem(result.controller.negative)
-            if (found := delay_stability(delayed_feedback(case.system, K))).neutral:
-                where = f" at {case.point.where}" if case.family else ""
-                return (
-                    f"The design meets the constraints at the samples, but{where} {found.cause}. "
-                    "Use a structure that rolls off, or limit its gain at high frequency."
-                )
-    return None
-
-
-def _unstable_inside(problem: LoopshapeProblem, result: LoopshapeResult) -> str | None:
-    for case in problem.interior:
-        if result.controller and model_loop_stable(case, result.controller.negative) is False:
-            return case.point.where
-    return None
-
-
-def _share_inside(problem: LoopshapeProblem, result: LoopshapeResult) -> float | None:
-    """By how much a bound is exceeded, unless a prior is to blame."""
-    if result.prior or not result.model_peak:
-        return None
-    sampled = max((result.weighted_peaks or {})[bound.name] for bound in problem.bounds)
-    exceeded = sampled > BOUND_LEVEL or result.model_peak.value > UNSETTLED
-    return result.model_peak.value if exceeded else None
-
-
-def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, list[str]]:
-    """The verdict, and warnings about what lies off the samples."""
-    measured, band = problem.has_table, "from {:.6g} to {:.6g} rad/s".format(*result.band)
-    where = {
-        Guarantee.ALL_FREQUENCIES: "at every frequency",
-        Guarantee.INTERGRID: f"at and between the samples {band}",
-    }.get(result.guarantee or Guarantee.SAMPLES, f"at the samples {band}")
-    if result.envelope and measured:
-        where += ", if its impulse response keeps within the envelope"
-    if result.damping and measured:
-        apart = (
-            "no two lie within four samples"
-            if result.damping.separate_modes
-            else "no three lie within four samples, nor two at an end of the sweep"
-        )
-        where += (
-            f", if the plant's modes are damped by at least {result.damping.ratio:g} and {apart}"
-        )
-    message = "The loop is stable" + (" by the Nyquist count on the samples" if measured else "")
-    if problem.has_interior:
-        message += _ranges_verdict(problem, result, band)
-    else:
-        message += f", and its bounds hold {where}." if problem.bounds else "."
-    if problem.performance:
-        message += f" |W_S S| + |W_T T| peaks at {result.objective:.6g}, {_met(problem, result)}."
-    warnings = _cautions(problem, result)
-    if (peak := result.model_peak) and peak.value > BOUND_LEVEL:
-        warnings.append(
-            f"Away from the samples a bound is exceeded by a factor of {peak.value:.7g}, at "
-            f"{peak.frequency:.6g} rad/s."
-        )
-    if measured and problem.objective != "match" and result.parameters is not None:
-        K = problem.basis.controller(EXTRA_GAIN * result.parameters).negative
-        if doubt := _table_doubt(
-            problem, lambda case: table_count(case, K, problem.basis.roots).doubt
-        ):
-            warnings.append(
-                f"The table may limit this design more than the demands do: with "
-                f"{EXTRA_GAIN - 1:.0%} more gain, {doubt}."
-            )
-    return message, warnings + (_unseen_gain(problem, result) if measured else [])
-
-
-def _unseen_gain(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
-    assert result.controller is not None and result.margins is not None
-    K = result.controller.negative
-    unseen = 1 / min(unseen_margin(problem, each, K).value for each in sample(problem))
-    if unseen * AMPLE_GAIN <= 1 or not close(unseen * (result.margins.gain or 0), 1):
-        return []
-    return [
-        f"Beyond the table |L| may still be {unseen:.4g}, at an unknown phase, so the gain margin "
-        f"may be as low as {1 / unseen:.4g}, which is the figure stated."
-    ]
-
-
-def _ranges_verdict(problem: LoopshapeProblem, result: LoopshapeResult, band: str) -> str:
-    tried = f"the {len(problem.cases)} plants of the design"
-    proven = is_proven_over_ranges(result)
-    message = f" over all the ranges{proof_scope(problem)}." if proven else f" for {tried}."
-    if problem.bounds:
-        whom = tried if proven else "these"
-        message += f" Its bounds hold at the samples {band} for {whom}."
-    return f"{message} A search of the ranges found no violation, which is no proof."
-
-
-def _met(problem: LoopshapeProblem, result: LoopshapeResult) -> str:
-    if (result.objective or 0) >= 1:
-        return "which is not below 1"
-    if problem.has_interior:
-        return "which is below 1 for the plants that were tried"
-    return "so robust performance holds" + problem.has_table * " at the samples"
-
-
-def _cautions(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
-    warnings = []
-    if problem.has_interior and not is_proven_over_ranges(result):
-        reason = "did not close" if result.families else "does not apply to this plant"
-        warnings.append(
-            f"Stability within the ranges rests on a search, as the proof of margin {reason}."
-        )
-    crossover = (result.margins or Margins()).crossover or 0
-    if result.measure_next and 0 < crossover < result.band[0]:
-        warnings.append(
-            f"The crossover, at {crossover:.3g} rad/s, is below the first sample, so this "
-            "controller does almost nothing within the sweep."
-        )
-    if result.margins and result.margins.gain_down:
-        warnings.append(
-            "The loop is conditionally stable: it becomes unstable if its gain falls to "
-            f"{result.margins.gain_down:.4g} of the design's, as it may when an actuator saturates."
-        )
-    if result.controller:
-        K = result.controller.negative.D.item()
-        direct = [_feedthrough(case) for case in problem.cases if case.model]
-        warnings += high_frequency_warning(K * max(direct, default=0.0))
-    return warnings
-
-
-def _feedthrough(case: Case) -> float:
-    """The largest |G| at infinite frequency within the radius."""
-    top = np.array([np.inf])
-    G = case.system.response(top).ravel()
-    with np.errstate(invalid="ignore"):  # An improper weight on a plant that rolls off.
-        radius = np.nan_to_num(radius_about(case, G, np.zeros(1), top), posinf=0.0)
-    return float((np.abs(G) + radius).item())
-
-
-def problem_warnings(problem: LoopshapeProblem) -> tuple[str, ...]:
-    """The constraints make L encircle -1 as L_d does, which is right only for some L_d."""
-    found, case = [], problem.plants[0]
-    if loop := problem.desired_loop:
-        desired, needed = count_poles(loop), (case.poles.unstable, problem.integrators(case))
-        if (desired.unstable, desired.integrators) != needed:
-            found.append(
-                f"desired_loop has {desired.unstable} unstable pole(s) and {desired.integrators} "
-                f"integrator(s), but the loop has {needed[0]} and {needed[1]}; give it the same."
-            )
-        if not model_loop_stable(Case(loop, case.omega), StateSpace.static(1.0)):
-            found.append("desired_loop does not itself give a stable closed loop.")
-    models = (loop, *(bound.model for bound in problem.written_bounds), *problem.basis.functions)
-    if names := sorted({p.name for model in models if model for p in model.parameters if p.range}):
-        found.append(f"Outside the plant, {', '.join(names)} counts only at its nominal value.")
-    return tuple(found)

@@ -52,6 +52,12 @@ def law_of(
     result = document.result or {}
     if result.get("model") is not None:
         return _model_law(document, dt, rule)
+    if result.get("schedule") is not None:
+        raise ProblemError(
+            "this result is a gain schedule, which cannot be exported as one controller; "
+            "`loopshape --out` writes its lookup table to schedule.csv, and `schedule.controller` "
+            "in the result has its matrices in the variable"
+        )
     if result.get("controller") is None:
         raise ProblemError(f"this result of `{document.method}` holds no controller")
     with under("result", "controller"):
