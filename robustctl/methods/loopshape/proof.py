@@ -69,7 +69,10 @@ def _bracket(demand: Demand, effort: Effort) -> tuple[Figure | None, str]:
     for tolerance in TOLERANCES:
         analysis = WorstCase(loop, effort, tolerance)
         figure = analysis.figure(question, demand.limit)
-        if not (figure.certificate and figure.lower < demand.limit < figure.upper) or effort.spent():
+        if (
+            not (figure.certificate and figure.lower < demand.limit < figure.upper)
+            or effort.spent()
+        ):
             break
     fault = demand.fault(figure)
     return figure, next(iter(analysis.causes.values()), fault) if fault else ""

@@ -82,19 +82,14 @@ RANGED = PI | {
 }
 
 
-def test_stability_is_proven_over_the_dead_time_and_the_uncertainty():
+def test_the_bound_is_proven_over_the_dead_time_and_the_uncertainty():
     document = solve("loopshape", RANGED)
     assert "over all the ranges and the uncertainty" in document["message"]
-    box, (kp, ki) = (
-        document["result"]["families"][0]["margin"]["box"],
-        document["result"]["parameters"],
-    )
-    # Grown by the proven factor, the longest dead time keeps the uncertainty's disc off -1.
+    (kp, ki), proven = document["result"]["parameters"], document["result"]["proofs"][0]["S limit"]
     s = 1j * np.geomspace(0.01, 100, 4000)
-    L = (kp + ki / s) * np.exp(-(0.5 + 0.2 * box["lower"]) * s) / (s + 1)
-    assert box["lower"] > 1
-    assert (abs(1 + L) >= 0.1 * box["lower"] * abs(L)).all()
-    assert not holds(edited(document, ("families", 0, "margin", "box", "lower"), 2 * box["lower"]))
+    L = (kp + ki / s) * np.exp(-0.7 * s) / (s + 1)
+    assert (abs(1 + L) - 0.1 * abs(L) >= 1 / proven["upper"]).all()
+    assert not holds(edited(document, ("proofs", 0, "S limit", "upper"), proven["lower"]))
 
 
 @pytest.mark.slow

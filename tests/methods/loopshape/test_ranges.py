@@ -24,12 +24,10 @@ def test_a_resonance_that_moves_behind_a_dead_time():
     K = Ratio.controller(result["controller"])
     worst = result["witnesses"]["S"]["parameters"]["w"]
     loops = [Loop(Ratio(*resonant(w, 0.015), delay=1), K) for w in [worst, *np.linspace(3, 7, 9)]]
-    assert (document["status"], result["guarantee"]) == ("ok", "samples")
-    assert "no proof" in document["message"]
+    assert (document["status"], result["guarantee"]) == ("ok", "all-frequencies")
     assert all(loop.is_stable for loop in loops)
     assert max(loop.peaks()["S"] for loop in loops) == pytest.approx(result["peaks"]["S"], 1e-4)
-    assert result["peaks"]["S"] <= 1.6
-    assert not holds(edited(document, ("guarantee",), "all-frequencies"))
+    assert result["peaks"]["S"] <= result["proofs"][0]["S limit"]["upper"] <= 1.6
     assert not holds(edited(document, ("interior",), []))
 
 
