@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import dropwhile
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Discriminator, Tag, model_validator
 
-from robustctl.algebra.expression import Chain, Expression, Name, Number, Power, exact, names
+from robustctl.algebra.expression import Chain, Expression, Name, Number, exact, names
 from robustctl.errors import Key, ProblemError, dotted, under
-from robustctl.lti.interconnect import common_sample_time
-from robustctl.lti.statespace import StateSpace
 from robustctl.reader.models import ModelSpec
 from robustctl.reader.schema import Gain, Keyword, Spec
 from robustctl.reader.scope import Scope
 from robustctl.uncertain.factors import Weight, factored_weight
+from robustctl.uncertain.limits import limit_as_weight, polynomial_in
 from robustctl.uncertain.model import Model, TransferForm
 from robustctl.uncertain.weighting import AT_INPUT, AT_OUTPUT, Place
 
@@ -109,31 +107,7 @@ def limit_of(
     """|X| <= |limit| as a bound on the peak of |W X|: the number, and W unless that is 1."""
     model = certain_model(written, scope, key, dt)
     with under(*key):
-        if model.form.shape != (1, 1):
-            raise ProblemError(
-                "a limit is on the largest singular value; give one for all channels"
-            )
-        if model.delay or model.has_dead_time:
-            raise ProblemError("a limit is a gain, which a dead time does not change; leave it out")
-        num, den = (_without_leading_zeros(each) for each in model.transfer().ratio)
-        if not num:
-            raise ProblemError("a limit of zero cannot be met")
-        if len(num) == len(den) == 1:
-            return abs(float(num[0] / den[0])), None
-        common_sample_time(*(replace(StateSpace.static(0.0), dt=t) for t in (dt, model.dt)))
-        if bool(dt) != bool(model.dt):
-            wanted = f"in z, or give it `zoh: {dt:g}`" if dt else "in s"
-            raise ProblemError(f"the limit must have the loop's timing; write it {wanted}")
-        x = Name("z" if dt else "s")
-        num += [Fraction(0)] * (len(den) - len(num)) * bool(dt)  # A delay keeps W causal.
-        inverse = Chain(_polynomial(den, x), (("/", _polynomial(num, x)),))
-        weight = Model(TransferForm(((inverse,),), x.name), dt=dt)
-        try:
-            factored_weight(weight)
-        except ProblemError:
-            cause = "this limit has an unstable zero; mirror it, which keeps the shape of the gain"
-            raise ProblemError(cause) from None
-    return 1.0, weight
+        return limit_as_weight(model, dt)
 
 
 def channel_limits(written: list[ModelSpec], scope: Scope, key: Key, dt: float | None) -> Model:
@@ -145,15 +119,6 @@ def channel_limits(written: list[ModelSpec], scope: Scope, key: Key, dt: float |
         inverses.append(W or Model(gain, dt=dt))
     with under(*key):
         return _diagonal(inverses)
-
-
-def _without_leading_zeros(falling: Sequence[Fraction]) -> list[Fraction]:
-    return list(dropwhile(lambda value: not value, falling))
-
-
-def _polynomial(falling: Sequence[Fraction], x: Name) -> Expression:
-    terms = (Chain(Number(c), (("*", Power(x, k)),)) for k, c in enumerate(falling[::-1]))
-    return Chain(Number(Fraction(0)), tuple(("+", term) for term in terms))
 
 
 def certain_model(written: ModelSpec, scope: Scope, key: Key, dt: float | None) -> Model:
@@ -195,5 +160,5 @@ def _expression(model: Model) -> Expression:
         return model.form.entries[0][0]
     x = Name(_variable(model))
     bare = replace(model, dt=None if model.zoh else model.dt, zoh=False, delay=0.0)
-    num, den = (_polynomial(each, x) for each in bare.transfer().ratio)
+    num, den = (polynomial_in(each, x) for each in bare.transfer().ratio)
     return Chain(num, (("/", den),))

@@ -337,7 +337,53 @@ def modal_trial(rng):
     return document
 
 
+def scheduled_trial(rng):
+    """A gain and a lag that follow v: as a range, as models at points, or as delayed tables."""
+    rate, gain, power = (
+        10 ** rng.uniform(-2, 2),
+        10 ** rng.uniform(-3, 3),
+        int(rng.choice([-1, 1, 2])),
+    )
+    low, high = np.cumprod([10 ** rng.uniform(-1, 2), rng.uniform(1.3, 3)]).tolist()
+    form, limit = rng.choice(["range", "models", "tables"]), rng.uniform(1.3, 2)
+    delay, degree = (form == "tables") * rng.uniform(0.1, 5) / rate, int(rng.integers(1, 4))
+    text = f"{gain!r}*(v/{low!r})^({power})/((v/{low * rate!r}*s+1)*(s/{3 * rate!r}+1)^2)"
+
+    def truth(v, lag=delay):
+        den = polynomial([v / (low * rate), 1]) * polynomial([1 / (3 * rate), 1]) ** 2
+        return Ratio(polynomial([gain * (v / low) ** power]), den, delay=lag)
+
+    problem = {"structure": "pi", "schedule": {"variable": "v", "degree": degree}}
+    values, omega = np.linspace(low, high, 5).tolist(), rate * np.geomspace(1e-4, 100, 400)
+    if form == "range":
+        problem |= {"parameters": {"v": [low, high]}, "plant": text}
+        values += rng.uniform(low, high, 8).tolist()
+    elif form == "models":
+        problem["plants"] = [{"tf": text.replace("v", repr(v)), "at": v} for v in values]
+    else:
+        parts = [(v, truth(v, 0.0)(omega)) for v in values]
+        problem["plants"] = [
+            {
+                "samples": {"omega": [*omega], "re": [*G.real], "im": [*G.imag]},
+                "at": v,
+                "delay": delay,
+            }
+            for v, G in parts
+        ]
+    document = solve("loopshape", problem | {"limits": {"S": limit}})
+    assert document["status"] == "ok", document["message"]
+    for v in values:
+        t = (2 * v - low - high) / (high - low)
+        gains = t ** np.arange(degree + 1) @ document["result"]["schedule"]["coefficients"]
+        loop = Loop(truth(v), Ratio(polynomial(gains), polynomial([1, 0])))
+        assert loop.is_stable, "unstable"
+        assert loop.peaks()["S"] <= limit * (1.001 if form == "tables" else SLACK)
+    return document
+
+
 def trial(rng):
+    if (other := deepcopy(rng).spawn(4)[-1]).random() < 0.1:
+        return scheduled_trial(other)
     if (other := deepcopy(rng).spawn(3)[-1]).random() < 0.1:
         return modal_trial(other)
     problem, plants = draw(rng)
@@ -357,7 +403,9 @@ def trial(rng):
             omega = omega[(omega >= low) & (omega <= high)]
         exceeded = any("exceeded" in warning for warning in document["warnings"])
         if measured or result["guarantee"] != "samples" or not exceeded:
-            slack = SEARCHED if "parameters" in problem else SLACK
+            slack = (
+                SEARCHED if "parameters" in problem and result["guarantee"] == "samples" else SLACK
+            )
             for name, limit in problem["limits"].items():
                 assert loop.sizes(omega)[name].max() <= limit * slack, name
     if not measured:

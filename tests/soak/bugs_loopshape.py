@@ -162,6 +162,12 @@ BUGS = [
         RANGED,
     ),
     bug(
+        "a schedule's shares 2% low",
+        "robustctl.methods.loopshape.problem:Scheduling.shares",
+        times(0.98),
+        PROBLEMS / "loopshape" / "scheduled-pi.yaml",
+    ),
+    bug(
         "delta 5% high",
         "robustctl.methods.loopshape.envelope:interpolation_error",
         times(1.05),

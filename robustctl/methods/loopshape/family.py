@@ -19,7 +19,7 @@ from robustctl.lti.interconnect import Controller
 from robustctl.methods.loopshape.problem import Case, GainBound, LoopshapeProblem
 from robustctl.methods.loopshape.result import GAIN_MARGINS, PHASE_MARGIN, STABILITY
 from robustctl.methods.loopshape.schedule import Schedule
-from robustctl.reader.weights import limit_as_weight
+from robustctl.uncertain.limits import limit_as_weight
 from robustctl.uncertain.model import ConnectedForm, Interval, Model, Parameter, Part, TransferForm
 from robustctl.uncertain.polynomial.loop import as_model
 
@@ -93,13 +93,13 @@ def _nominal(model: Model) -> Model:
 def _as_weight(bound: GainBound, dt: float | None) -> tuple[float, Model | None]:
     """The most that the peak of |W X| may be, and W unless it is 1."""
     model = _nominal(bound.model)
+    if bound.is_shaped and model.dt != dt:
+        raise ProblemError("a bound needs the loop's timing")
     if bound.is_limit:
         return limit_as_weight(model, dt)
     if not bound.is_shaped:
         top, bottom = model.transfer().ratio
         return abs(float(bottom[-1] / top[-1])), None
-    if model.dt != dt or model.parameters:
-        raise ProblemError("a weight needs the loop's timing, and no parameter")
     return 1.0, model
 
 

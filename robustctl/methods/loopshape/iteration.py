@@ -162,7 +162,7 @@ class Linearisation:
         changes = steady @ T / (steady @ x)[:, None]
         ridge = np.sqrt(np.linalg.norm(changes.sum(axis=0)) / STRIDE) * np.eye(len(x))
         target = np.append(np.ones(len(steady)), np.zeros(len(x)))
-        fit = compress(np.vstack([changes, ridge]) + 0j, target + 0j)
+        fit = compress(np.vstack([changes, ridge]).astype(complex), target.astype(complex))
         return LeastSquares(x + T @ fit.best, T @ fit.T)
 
     def _stable_step(self, here: Iterate, target: RealArray) -> Iterate | None:

@@ -363,7 +363,7 @@ class LoopshapeProblem:
     @cached_property
     def steady(self) -> RealArray:
         """Times x, it is proportional to the gain at low frequency at each operating point."""
-        return np.kron([*map(self.shares, self.operating_points)], self.basis.steady)
+        return np.asarray(np.kron([*map(self.shares, self.operating_points)], self.basis.steady))
 
     @cached_property
     def ends(self) -> tuple[RealArray, RealArray]:

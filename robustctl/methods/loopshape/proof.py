@@ -41,7 +41,8 @@ def prove(
     """Each demand has the effort `allowed`. Stability alone is not asked if it `is_stable`."""
     proof = FamilyProof()
     for case in problem.plants:
-        proof.figures.append(proven := {})
+        proven: dict[str, Figure] = {}
+        proof.figures.append(proven)
         for name, demand in family_demands(problem, case, design).items():
             if name == STABILITY and (proven or is_stable):
                 continue

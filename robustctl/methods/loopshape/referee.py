@@ -157,7 +157,7 @@ class RefereePlant:
 def written_plants(
     demands: RefereeProblem, interior: Sequence[PlantPoint], added: Sequence[RealArray]
 ) -> list[RefereePlant]:
-    """Each plant at its nominal point, at its corners and any schedule's points; then `interior`."""
+    """Each plant at its nominal point, its corners and a schedule's points; then `interior`."""
     cases, points = demands.problem.plants, []
     for number, case in enumerate(cases, 1):
         parameters = list(case.model.parameters) if case.model else []

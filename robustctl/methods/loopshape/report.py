@@ -14,7 +14,6 @@ from robustctl.methods.loopshape.report_between import coarse_sections, grounds,
 from robustctl.methods.loopshape.report_schedule import (
     MOST_STATES_SHOWN,
     lookup,
-    schedule_scope,
     schedule_sections,
 )
 from robustctl.methods.loopshape.result import (
@@ -27,6 +26,7 @@ from robustctl.methods.loopshape.result import (
     has_proven_bounds,
     is_proven_over_ranges,
     proof_scope,
+    schedule_scope,
 )
 from robustctl.methods.loopshape.sampling import sample
 from robustctl.report.content import ColumnValues, Section, Table
@@ -145,9 +145,10 @@ def _worst_points(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Se
 
 def _proofs(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]:
     wanted, figures = problem.margins, []
+    down, up = wanted.gain_down or 1, wanted.gain or 1
     words = {
         STABILITY: "stable",
-        GAIN_MARGINS: f"stable from x {number(wanted.gain_down or 1)} to x {number(wanted.gain or 1)}",
+        GAIN_MARGINS: f"stable from x {number(down)} to x {number(up)}",
         PHASE_MARGIN: f">= {number(wanted.phase or 0)} deg, by the disk margin",
     }
     for plant, proven in enumerate(result.proofs, 1):

@@ -16,20 +16,6 @@ def parameter_names(problem: LoopshapeProblem) -> list[str]:
     return [*problem.basis.terms] or [f"rho{k + 1}" for k in range(len(problem.basis))]
 
 
-def schedule_scope(problem: LoopshapeProblem, schedule: Schedule) -> str:
-    """For which values of its variable a schedule's guarantee holds."""
-    name, (low, high) = schedule.variable, map(number, schedule.range)
-    moving = f"Nothing is promised while {name} moves"
-    if all(case.operating_point is None for case in problem.plants) and problem.has_interior:
-        return f"This is with {name} held fixed. {moving}, or outside {low} to {high}."
-    if all(case.operating_point is not None for case in problem.plants):
-        return (
-            f"This is with {name} held at one of the {len(schedule.points)} operating points. "
-            f"{moving}, nor between or beyond those points, where no plant was given."
-        )
-    return f"This is with {name} held where a plant was given. {moving}, nor at other values."
-
-
 def schedule_sections(problem: LoopshapeProblem, schedule: Schedule) -> list[Section]:
     basis, names, variable = problem.basis, parameter_names(problem), schedule.variable
     t = "x" if variable == "t" else "t"

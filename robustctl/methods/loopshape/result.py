@@ -164,6 +164,20 @@ def proof_scope(problem: LoopshapeProblem, result: LoopshapeResult) -> str:
     return " and the uncertainty" * is_covered + left_out
 
 
+def schedule_scope(problem: LoopshapeProblem, schedule: Schedule) -> str:
+    """For which values of its variable a schedule's guarantee holds."""
+    name, (low, high) = schedule.variable, schedule.range
+    moving = f"Nothing is promised while {name} moves"
+    if all(case.operating_point is None for case in problem.plants) and problem.has_interior:
+        return f"This is with {name} held fixed. {moving}, or outside {low:.6g} to {high:.6g}."
+    if all(case.operating_point is not None for case in problem.plants):
+        return (
+            f"This is with {name} held at one of the {len(schedule.points)} operating points. "
+            f"{moving}, nor between or beyond those points, where no plant was given."
+        )
+    return f"This is with {name} held where a plant was given. {moving}, nor at other values."
+
+
 def earned_guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> Guarantee:
     """For a stable design that meets its constraints. Without `proofs`, ranges are only sampled."""
     if has_proven_bounds(problem, result) and not problem.has_table:

@@ -20,7 +20,6 @@ from robustctl.methods.loopshape.problem import (
     LoopshapeProblem,
     PlantPoint,
 )
-from robustctl.methods.loopshape.report_schedule import schedule_scope
 from robustctl.methods.loopshape.result import (
     GAIN_MARGINS,
     PHASE_MARGIN,
@@ -33,6 +32,7 @@ from robustctl.methods.loopshape.result import (
     misses_between_samples,
     parameters_of,
     proof_scope,
+    schedule_scope,
 )
 from robustctl.methods.loopshape.sampling import (
     lag_grid,
@@ -76,7 +76,7 @@ def _table_doubt(problem: LoopshapeProblem, doubt: Callable[[Case], str | None])
 
 
 def no_start(problem: LoopshapeProblem) -> str:
-    if doubt := _table_doubt(problem, lambda case: case.table and unsettled_start(case.table)):
+    if doubt := _table_doubt(problem, lambda c: unsettled_start(c.table) if c.table else None):
         return f"No controller can be shown to stabilise the loop: {doubt}."
     return (
         "No stabilising start was found, which proves nothing. Give a desired_loop, or try a "

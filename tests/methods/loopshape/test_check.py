@@ -135,6 +135,7 @@ def test_a_result_without_witnesses_has_margins_without_the_radius(wanted, is_tr
     problem = {"plant": plant, "structure": {"basis": ["1"]}, "desired_loop": "1/s"}
     document = run("loopshape", problem | {"limits": {"S": 2}})
     document["problem"] |= wanted
+    document["result"] |= {"proofs": [], "guarantee": "samples"}
     document = edited(document, ("margins",), {"gain": "inf", "phase": 90.0, "crossover": 1.0})
     assert not holds(document)
     assert holds(edited(document, ("witnesses",), None)) == is_true

@@ -12,7 +12,7 @@ HUMP = {
     "parameters": {"a": {"nominal": 0, "range": [0, 1]}},
     "plant": "(2 - 4*(a-0.37)^2)/(s+1)^3",
     "structure": {"basis": [1]},
-    "desired_loop": "6/(s+1)^3",
+    "desired_loop": "3.9/(s+1)^3",
 }
 
 
@@ -23,7 +23,7 @@ def unsearched(monkeypatch):
 
 
 def test_the_witness_of_a_bound_joins_the_design(unsearched):
-    document = solve("loopshape", HUMP | {"limits": {"S": 2}})
+    document = solve("loopshape", HUMP | {"limits": {"S": 2}, "desired_loop": "2/(s+1)^3"})
     result = document["result"]
     worst = Loop(Ratio(2 * X**0, (X + 1) ** 3), Ratio.controller(result["controller"])).peaks()
     assert (document["status"], result["guarantee"]) == ("ok", "all-frequencies")
