@@ -53,7 +53,7 @@ NORM_TOLERANCE = 1e-5  # where the figure is an H-infinity norm, which needs no 
 ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
 NEAR, LEAST_ROOM = 1.02, 0.05  # a bracket this close is tried again with this share of the room
-PATIENCE = 600  # steps of branch and bound, for a peak or a disk margin that has no limit
+PATIENCE = 400  # steps of branch and bound, for a peak or a disk margin that has no limit
 OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
 

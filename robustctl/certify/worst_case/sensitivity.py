@@ -34,6 +34,7 @@ def sensitivity_fault(
     if name not in SENSITIVE or stated.keys() != {*names}:
         return "it is not one figure for each element"
     slopes = np.array([stated[x] for x in names])
+    due: np.ndarray | None
     if name != "box":
         due = _of_peak(closed, SENSITIVE[name], at)
     elif (due := _of_stability(closed, at, plant)) is None:

@@ -181,3 +181,14 @@ def test_the_disk_margins_of_a_plant_that_is_not_square():
         (disk["each_output"][1], second / (1 + first)),
     ):
         assert_brackets(margin, 1 / np.abs(1 / (1 + L) - 0.5).max())
+
+
+def test_a_peak_without_a_limit_is_left_open_once_its_work_is_spent(monkeypatch):
+    """GS = s / (J s^2 + 1.5 s + 20) peaks at 1 / 1.5 for every J."""
+    monkeypatch.setattr("robustctl.analysis.worst_case.bounds.PATIENCE", 3)
+    keys = {"parameters": {"J": [0.02, 0.05]}, "plant": "1/(J*s)", "controller": "1.5 + 20/s"}
+    document = solve("worst-case", keys | {"limits": {"T": 2}})
+    GS, T = (document["result"]["peaks"][name] for name in ("GS", "T"))
+    assert document["status"] == "ok" and T["upper"] <= 1.002 * T["lower"]
+    assert GS["lower"] == pytest.approx(1 / 1.5) and GS["upper"] > 1.002 * GS["lower"]
+    assert any("peaks.GS" in each for each in document["warnings"])
