@@ -88,7 +88,7 @@ def test_bad_input_raises_and_a_failure_is_false():
     for plant, says in [
         (object(), "has no place"),
         ("1/", "plant"),
-        (control.frd(np.ones((2, 2, 2)), [1, 2]), "one input and one output"),
+        (control.frd(np.ones((2, 2, 3)), [1, 2, 3]), "one input and one output"),
         (control.tf(1, [1, 0], True), "sample time"),
     ]:
         with pytest.raises(robustctl.InputError, match=says):

@@ -119,7 +119,7 @@ class ModelOrTableSpec(ModelSpec):
         if isinstance(self.delay, str):
             raise ProblemError("the dead time of a table cannot hold a parameter", *key, "delay")
         values, radius = (
-            np.moveaxis([[_or_zero(each, part, omega) for each in row] for row in rows], 2, 0)
+            np.stack([np.column_stack([_or_zero(x, part, omega) for x in row]) for row in rows], 1)
             for part in ("values", "radius")
         )
         has_radius = any(each and each.radius is not None for row in rows for each in row)
@@ -204,7 +204,7 @@ def inline_table(
         warnings.extend(_inline_response(table, keys, written, lag, is_unstable, read))
         return keys
 
-    rows = [[inlined(entry) if entry else 0 for entry in row] for row in entries]
+    rows: Any = [[inlined(entry) if entry else 0 for entry in row] for row in entries]
     node.update(rows[0][0] if len(rows) == len(rows[0]) == 1 else {"responses": rows})
     return [*dict.fromkeys(warnings)]
 

@@ -132,7 +132,8 @@ class _Stated:
         own, due = self.K.matrix, structure.controller(self.x).negative.matrix
         if own.shape != due.shape or not np.allclose(own, due, 1e-9, 1e-12 * np.abs(due).max()):
             return "the controller does not have the structure's states"
-        omega = np.geomspace(*self.problem.plants[0].omega[[0, -1]] * (1.0123, 0.9876), COMPARED)
+        grid = self.problem.plants[0].omega
+        omega = np.geomspace(1.0123 * grid[0], 0.9876 * grid[-1], COMPARED)
         summed, written = self._summed(omega), Written(self.K)
         errors = _norms(np.array([*map(written.response, omega)]) - summed)
         return None if (errors <= SAME * _norms(summed)).all() else "K is not the sum of its terms"
@@ -148,7 +149,7 @@ class _Stated:
     def figure_fault(self) -> str | None:
         problem, result = self.problem, self.result
         found = {x: max(each.found[x] for each in result.plants) for x in problem.gains}
-        due = {
+        due: dict[str, dict[str, float]] = {
             "peaks": {x: found[x] for x in FUNCTIONS},
             "peak_bounds": {x: max(each.proven[x] for each in result.plants) for x in FUNCTIONS},
             "weighted_peaks": {b.name: found[b.gain] / b.most for b in problem.bounds},
@@ -172,13 +173,13 @@ class _Stated:
     def _low_frequency_gain(self, case: MatrixPlant) -> float:
         omega = NEAR_ZERO * case.omega[:1]
         M = (self._summed(omega)[0] * (1j * omega) ** self.structure.basis.poles.integrators).real
-        if case.table and not case.table.integrators:
-            M = case.table.values[0].real @ M
-        elif case.model and case.steady is not None:
-            M = Written(case.model).response(NEAR_ZERO * case.omega[0]).real @ M
-        elif case.plant.outputs < case.plant.inputs:
+        if case.steady is not None:
+            G = Written(case.model).response(omega[0]) if case.model else case.steady
+        else:
             G = Written(case.model).response(case.omega[0]) if case.model else case.response[0]
-            M = (np.linalg.pinv(G) @ G).real @ M
+            U, _, Vh = np.linalg.svd(G, full_matrices=False)
+            G = U @ U.conj().T if len(G) > len(G.T) else Vh.conj().T @ Vh
+        M = M @ G.real if case.plant.outputs > case.plant.inputs else G.real @ M
         return float(np.linalg.svd(M, compute_uv=False)[self.structure.rank - 1])
 
     def _mismatch(self, case: MatrixPlant) -> tuple[float, float]:
@@ -229,7 +230,7 @@ class _Stated:
         filters = [_responses(each.weight, omega) for each in uncertainty]
         if table.radius is not None:
             uncertainty.append(WrittenUncertainty("additive", one, False))
-            filters.append(_norms(table.radius)[:, None, None] + 0j)
+            filters.append(_norms(table.radius).astype(complex)[:, None, None])
         unit = np.ones((len(omega), 1, 1), complex)
         filters.append(_responses(bound.weight, omega) if bound.weight else unit)
         weights: dict[str, Model] = {bound.function: bound.weight or one}

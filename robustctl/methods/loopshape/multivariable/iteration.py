@@ -48,12 +48,17 @@ class Iterate:
     levels: Sequence[RealArray] = field(compare=False, default=())
 
 
-def _seen_at_low_frequency(case: MatrixPlant) -> RealArray:
-    """G(0), or if that is infinite the projection on the inputs that act at the first frequency."""
-    if case.steady is not None:
-        return case.steady
-    G = case.response[0]
-    return np.asarray((np.linalg.pinv(G) @ G).real if len(G) < len(G.T) else np.eye(len(G.T)))
+def _steady_loop(case: MatrixPlant, gains: RealArray) -> RealArray:
+    """G(0) times the gains, on the side with fewer signals.
+
+    If G(0) is infinite, the projection on what G sees at the first frequency stands for it.
+    """
+    G, (m, p) = case.steady, gains.shape[1:]
+    if G is None:
+        first = case.response[0]
+        inverse = np.linalg.pinv(first)
+        G = np.eye(m) if m == p else (first @ inverse if p > m else inverse @ first).real
+    return np.asarray(gains @ G if p > m else G @ gains)
 
 
 class Objective:
@@ -63,7 +68,7 @@ class Objective:
         self.problem, structure = problem, problem.structure
         units = np.array([*map(structure.gains, np.eye(len(structure)))])
         steady = np.tensordot(units, structure.basis.low_frequency_gains, (1, 0))
-        self.steady = [_seen_at_low_frequency(case) @ steady for case in problem.plants]
+        self.steady = [_steady_loop(case, steady) for case in problem.plants]
 
     def low_frequency_gain(self, x: RealArray) -> float:
         sizes = (np.linalg.svd(np.tensordot(x, M, 1), compute_uv=False) for M in self.steady)
@@ -80,7 +85,7 @@ class Objective:
                 L = loop_columns(self.problem, case.omega[at], G[at])
                 wanted = desired_response(self.problem, case.omega[at])
                 rows = np.column_stack([L.reshape(-1, L.shape[-1]), wanted.ravel()])
-                R = np.linalg.qr(np.vstack([R, rows.real, rows.imag]), mode="r")
+                R = np.asarray(np.linalg.qr(np.vstack([R, rows.real, rows.imag]), mode="r"))
         return R
 
     def cost(self, x: RealArray) -> float:
@@ -240,8 +245,8 @@ class Iteration:
             self.active = [*map(np.union1d, self.active, fresh)]
             if not any(map(len, fresh)) or self.effort.spent():
                 break
-        pairs = zip(found, self.active, strict=True)
-        self.active = [at[each[at] > -NEARLY_ACTIVE] for each, at in pairs]
+        ends = zip(found, self.active, strict=True)
+        self.active = [at[each[at] > -NEARLY_ACTIVE] for each, at in ends]
         return y[:-2]
 
     def subproblem(
@@ -260,7 +265,7 @@ class Iteration:
         units = np.tile(np.append(1 / np.sqrt(metric.diagonal()), [1, 1]), 2)
         rows, room = np.vstack([np.eye(n + 2), -np.eye(n + 2)]), np.append(-lower, upper)
         kept, sizes = room < np.inf, np.maximum(np.abs(room), units)
-        F0, F = room[kept] / sizes[kept] + 0j, rows[kept] / sizes[kept, None] + 0j
+        F0, F = (np.asarray(each[kept], complex) for each in (room / sizes, rows / sizes[:, None]))
         linearised = [
             Linearisation(loop, gains, now.level if loop.bound else max(1, levels.max()))
             for loop, levels in zip(self.loops, now.levels, strict=True)

@@ -35,9 +35,7 @@ def describe(problem: MultivariableProblem, result: MultivariableResult) -> list
     elif result.integral_gain is None:
         figures.append(("least gain at low frequency", number(result.objective or 0)))
     if result.integral_gain is not None:
-        figures.append(
-            ("integral gain, least singular value of G(0) Ki", number(result.integral_gain))
-        )
+        figures.append(("integral gain (least singular value)", number(result.integral_gain)))
     table = _peaks(problem, result) if result.plants else None
     loop = Section("Loop", figures=figures, table=table)
     return [
@@ -105,7 +103,7 @@ def _guarantee(problem: MultivariableProblem, result: MultivariableResult) -> li
             "gain goes on falling beyond them."
         )
     if any(each.certificate for each in result.plants):
-        notes.append("A table's peaks are upper bounds within its uncertainty, at the samples.")
+        notes.append("A table's uncertainty is allowed for at its samples, and only there.")
     if not any(each.place == "input" for each in problem.uncertainty):
         notes.append(
             "S and T are those at the plant's outputs, and give no margin at its inputs. For one, "

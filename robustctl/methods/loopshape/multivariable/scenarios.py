@@ -256,7 +256,9 @@ class Scenario:
             (at, weight_response(W, self.omega), each) for at, W, each in self.problem.uncertainty
         ]
         if table and table.radius is not None:
-            blocks.append(("additive", largest_gains(table.radius)[:, None, None] + 0j, False))
+            blocks.append(
+                ("additive", largest_gains(table.radius).astype(complex)[:, None, None], False)
+            )
         sizes = [m if at == "input" else p for at, *_ in blocks] + [m if name == "GS" else p]
         unit = np.tile(np.eye(sum(sizes) + m, dtype=complex), (count, 1, 1))
         *w, d, u = np.split(unit, np.cumsum(sizes), axis=1)

@@ -378,7 +378,8 @@ def _verdict(
         message += (
             f", and its bounds hold {at_samples if problem.has_table else 'at every frequency'}"
         )
-    message += ", for every plant of the family." if is_family else "."
+    # A table's count is for the plant as measured, and only its bounds take in the uncertainty.
+    message += ", for every plant of the family." if is_family and not problem.has_table else "."
     guarantee = Guarantee.SAMPLES if problem.has_table else Guarantee.ALL_FREQUENCIES
     return Outcome(
         Status.OK, message, replace(result, guarantee=guarantee), (*_cautions(design, x),)
