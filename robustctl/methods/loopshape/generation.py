@@ -19,6 +19,7 @@ CUTS_PER_BLOCK = 20
 BACK_OFF = 1e-8  # rows are tightened by this, so that the solver's own error leaves them met
 MAX_BACK_OFF = 1e-5
 SOLVER_TOLERANCES = (1e-11, 1e-9, 1e-7)  # the next is tried when the solver stalls
+ROUNDED_SHARE = 1e-10  # of the largest multiplier
 DEPENDENT = 1e12  # the condition number at which the basis no longer determines the parameters
 
 
@@ -174,15 +175,20 @@ def _farkas(constraints: Constraints, cuts: list[Conflict]) -> tuple[Conflict, .
     system = np.column_stack([A / _lengths(A.T), b])
     lengths = _lengths(system)
     try:
-        y = nnls((system / lengths[:, None]).T, -np.eye(system.shape[1])[-1])[0] / lengths
+        shares = nnls((system / lengths[:, None]).T, -np.eye(system.shape[1])[-1])[0]
     except RuntimeError:
         return ()
-    conflicts = tuple(
-        replace(cut, multiplier=float(part / y.sum()))
-        for cut, part in zip(cuts, y, strict=True)
-        if part > 0
-    )
-    return conflicts if proves_infeasible(constraints, conflicts) else ()
+    # A row with a multiplier of mere rounding may hold a parameter that no other row cancels.
+    for least in (0.0, ROUNDED_SHARE * shares.max()):
+        y = np.where(shares > least, shares, 0.0) / lengths
+        conflicts = tuple(
+            replace(cut, multiplier=float(part / y.sum()))
+            for cut, part in zip(cuts, y, strict=True)
+            if part > 0
+        )
+        if proves_infeasible(constraints, conflicts):
+            return conflicts
+    return ()
 
 
 def _lengths(A: np.ndarray) -> RealArray:

@@ -76,6 +76,8 @@ def _bracket(demand: Demand, effort: Effort) -> tuple[Figure | None, str]:
         ):
             break
     fault = demand.fault(figure)
+    if fault and effort.spent():
+        return figure, "it ran out of steps, which a `time_limit` replaces, or out of that time"
     return figure, next(iter(analysis.causes.values()), fault) if fault else ""
 
 

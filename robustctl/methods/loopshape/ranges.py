@@ -50,9 +50,9 @@ if TYPE_CHECKING:
     from robustctl.methods.loopshape.proof import FamilyProof
 
 ROUNDS, PROOFS = 25, 4
-# Steps of the proof: one for each band, box or search that it tries. A step costs more with the
+# Steps of a proof: one for each band, box or search that it tries. A step costs more with the
 # square of the states beyond CHEAP_STATES, and there are then fewer.
-PROOF_STEPS, CHEAP_STATES = 6000, 40
+PROOF_STEPS, AUDIT_STEPS, CHEAP_STATES = 2000, 6000, 40
 POINTS_PER_TURN = 8  # of the phase that a dead time gives a resonance, as either moves
 PER_DECADE = 60
 SCAN_PEAK_STEPS = 4
@@ -82,7 +82,7 @@ def over_ranges(found: LoopDesign) -> tuple[LoopDesign, tuple[Audit, ...], "Fami
             unstable = problem.unknown(_unstable_points(problem, families))
             is_stable = bool(families) and all(each.status is Status.OK for each in families)
             is_stable = is_stable and not any(case.is_uncertain for case in problem.plants)
-            proof = prove(problem, design, partial(_counted, effort), is_stable)
+            proof = prove(problem, design, partial(_counted, effort, PROOF_STEPS), is_stable)
             before, found = _size(found), found.including(unstable).with_witnesses(proof.witnesses)
             is_last = not rounds_left or effort.spent() or next(attempts) == PROOFS
             if is_last or _size(found) == before:
@@ -123,17 +123,20 @@ def _audits(problem: LoopshapeProblem, controller: Controller, effort: Effort) -
             return ()
         # With any time limit, even an endless one, `margin` settles the declared ranges first.
         limit = effort.time_limit or math.inf
-        efforts = ((G, replace(_counted(effort, case), time_limit=limit)) for case, G in ranged)
+        efforts = (
+            (G, replace(_counted(effort, AUDIT_STEPS, case), time_limit=limit))
+            for case, G in ranged
+        )
         return tuple(audit(G, controller, allowed) for G, allowed in efforts)
     except (ProblemError, NumericalError):
         return ()
 
 
-def _counted(effort: Effort, case: Case) -> Effort:
+def _counted(effort: Effort, most: int, case: Case) -> Effort:
     """Without a time limit, spent once it has been asked so often, however fast the machine."""
     if effort.time_limit is not None:
         return effort
-    asked, steps = count(), PROOF_STEPS / (1 + (case.roots.system.system.order / CHEAP_STATES) ** 2)
+    asked, steps = count(), most / (1 + (case.roots.system.system.order / CHEAP_STATES) ** 2)
     return replace(effort, cancelled=lambda: effort.cancelled() or next(asked) >= steps)
 
 

@@ -76,6 +76,13 @@ def test_an_edited_schedule_does_not_verify(document, path, value):
     assert not holds(edited(document, ("schedule", *path), value))
 
 
+def test_a_conflict_at_one_point_is_proven():
+    # At v = 1 the loop is (kp s + ki) / (s (s + 1)), whose |K S| tends to kp.
+    keys = {"structure": {"type": "pi", "bounds": [[3, None], [None, None]]}, "limits": {"KS": 2}}
+    document = solve("loopshape", EXACT | keys)
+    assert (document["status"], holds(document)) == ("failed", True)
+
+
 @pytest.mark.slow
 def test_every_figure_of_a_schedule_is_checked(document):
     assert not [path for path in unchecked_figures(document) if path.startswith("schedule")]
