@@ -19,16 +19,20 @@ class InCvxpy(Iteration):
     def step(self, now, penalty):
         c, Q, blocks, linearised = self.subproblem(now, penalty)
         blocks += [each.blocks(np.arange(len(OMEGA)), self.places) for each in linearised]
+        # Clarabel fails on these unless the unknowns are scaled and the cones are left whole.
+        unit = 1 / np.max([np.abs(F).max(axis=(0, 2, 3)) for _, F in blocks], axis=0)
         y, constraints = cp.Variable(len(c)), []
         for stacks in blocks:
             F0, F = (np.block([[M.real, -M.imag], [M.imag, M.real]]) for M in stacks)
+            maps = F.reshape(len(F), len(c), -1).swapaxes(1, 2) * unit
             constraints += [
-                cp.reshape(slopes.reshape(len(c), -1).T @ y, constant.shape, "C") + constant >> 0
-                for constant, slopes in zip(F0, F, strict=True)
+                cp.reshape(slopes @ y, constant.shape, "C") + constant >> 0
+                for constant, slopes in zip(F0, maps, strict=True)
             ]
-        objective = cp.Maximize(c @ y - cp.quad_form(y, cp.psd_wrap(Q)) / 2)
-        cp.Problem(objective, constraints).solve(cp.CLARABEL)
-        return y.value[:-2]
+        objective = c * unit @ y - cp.quad_form(y, cp.psd_wrap(Q * unit * unit[:, None])) / 2
+        options = {"chordal_decomposition_enable": False, "accept_unknown": True}
+        cp.Problem(cp.Maximize(objective), constraints).solve(cp.CLARABEL, **options)
+        return (unit * y.value)[:-2]
 
 
 def integral_gain(kind, problem):
