@@ -53,7 +53,8 @@ SHAPES = ((20.0, 1.0), (1.0, 1.0), (0.2, 1.0), (0.02, 1.0), (0.1, 2.5), (0.05, 8
 
 def diverges(problem: LoopshapeProblem, data: list[Sampled], x: RealArray) -> bool:
     """Whether the gain has left the grid so far behind that evidently nothing limits it."""
-    beyond = [abs(each.columns[each.own][-1] @ x) > RUNAWAY_GAIN for each in data]
+    # A sampled controller may have a zero at the last frequency itself.
+    beyond = [np.abs(each.columns[each.own][-2:] @ x).max() > RUNAWAY_GAIN for each in data]
     return any(beyond) if problem.scheduling else all(beyond)
 
 
