@@ -82,7 +82,7 @@ def test_the_orthonormal_basis_is_orthonormal(dt, poles):
 def test_a_radius_holds_for_every_plant_within_it():
     result = solved("loopshape", PI | {"plant": {"tf": "1/(s+1)^3", "uncertainty": 0.2}})
     L = (law(result) / (s + 1) ** 3)(1j * OMEGA)
-    assert result["guarantee"] == "samples"
+    assert result["guarantee"] == "all-frequencies"
     assert (1 / (np.abs(1 + L) - 0.2 * np.abs(L))).max() == pytest.approx(1.4, rel=1e-3)
 
 
