@@ -28,13 +28,15 @@ EXTENSION = np.geomspace(1e-6, 1, 150, endpoint=False)
 SETTLED_ERROR = 0.5  # how far the first octave may be from its asymptote, relatively
 FLAT = 0.2  # a change in the logarithm of the gain, from one sample to the next
 FOR_ZERO = 1e-6  # the share of the next frequency at which K meets a sample at 0
+LAGS = np.arange(1, 1201) / 8  # radians of a known dead time, at which it is followed
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredMatrix:
     """`values` of G(j omega), shaped (frequencies, outputs, inputs), each true within `radius`.
 
-    The counts of poles are those of a minimal realisation.
+    The counts of poles are those of a minimal realisation. `values` include each entry's known
+    dead time, which `delays` keep because it may turn right round between two samples.
     """
 
     omega: RealArray
@@ -42,6 +44,7 @@ class MeasuredMatrix:
     radius: RealArray | None = None
     unstable_poles: int = 0
     integrators: int = 0
+    delays: RealArray | float = 0.0
 
     def __post_init__(self) -> None:
         for i, j in np.ndindex(self.outputs, self.inputs):
@@ -61,6 +64,34 @@ class MeasuredMatrix:
         """`omega`, with any 0 moved to where an integrator has a response."""
         return np.append(self.omega[0] or FOR_ZERO * self.omega[1], self.omega[1:])
 
+    def lags(self, omega: RealArray) -> ComplexArray:
+        """The factors of the dead times."""
+        return np.asarray(np.exp(-1j * omega[:, None, None] * self.delays))
+
+    @cached_property
+    def undelayed(self) -> ComplexArray:
+        return self.values / self.lags(self.omega)
+
+    def _with_turns(self, omega: RealArray) -> RealArray:
+        """With more frequencies where the longest dead time turns far between two of these."""
+        if not (longest := np.max(self.delays)):
+            return omega
+        added = LAGS / longest
+        added = added[(added > omega[0]) & (added < omega[-1])]
+        after, step = np.searchsorted(omega, added), LAGS[0] / longest
+        low, high = omega[after - 1], omega[after]
+        is_apart = np.minimum(added - low, high - added) > step / 4
+        return np.union1d(omega, added[is_apart & (high - low > step)])
+
+    @cached_property
+    def filled(self) -> "MeasuredMatrix":
+        """With points on the chords that follow the dead times. It hides how sparse this is."""
+        if len(omega := self._with_turns(self.omega)) == len(self.omega):
+            return self
+        values = _on_chords(omega, self.omega, self.undelayed) * self.lags(omega)
+        radius = None if self.radius is None else _on_chords(omega, self.omega, self.radius)
+        return replace(self, omega=omega, values=values, radius=radius)
+
     def up_to(self, top: float) -> "MeasuredMatrix":
         kept = self.omega <= top
         radius = None if self.radius is None else self.radius[kept]
@@ -78,12 +109,12 @@ class MeasuredMatrix:
 
     @cached_property
     def below(self) -> ComplexArray | None:
-        """G at the shares `EXTENSION` of the first positive frequency, if its start is settled.
+        """`undelayed` at the shares `EXTENSION` of the first positive frequency, if it is settled.
 
         G is taken as H(s) diag(s^-k) V^-1, or the transpose, with H(s) = H_0 + H_1 s of full rank.
         The directions V and their orders k are those of the slopes over the first octave.
         """
-        omega, G = self.omega, self.values
+        omega, G = self.omega, self.undelayed
         if omega[0] == 0:
             return G[0].real + EXTENSION[:, None, None] * (G[1] - G[0].real)
         octave = min(int(np.searchsorted(omega, 2 * omega[0])), len(omega) - 1)
@@ -130,16 +161,28 @@ class MeasuredMatrix:
         assert self.below is not None
         kept, extra = self.omega > 0, about_resonances(roots, CONTROLLER_POINTS)
         omega = np.append(EXTENSION * self.omega[kept][0], self.omega[kept])
-        entries = np.vstack([self.below, self.values[kept]]).reshape(len(omega), -1).T
+        known = np.vstack([self.below, self.undelayed[kept]])
         fine = np.union1d(omega, with_midpoints(self.omega[kept]))
         fine = np.union1d(fine, extra[(extra > omega[0]) & (extra < omega[-1])])
-        G = np.column_stack([np.interp(fine, omega, each) for each in entries])
-        stray = np.column_stack([_strays(omega, each) for each in entries])
+        fine = self._with_turns(fine)
+        G = _on_chords(fine, omega, known)
+        stray = np.column_stack([_strays(omega, each) for each in known.reshape(len(omega), -1).T])
         stray[: len(EXTENSION)] = 0
         shape = self.values.shape[1:]
         stray = stray[np.searchsorted(omega, fine[:-1], "right") - 1].reshape(-1, *shape)
+        # A dead time takes an entry along an arc, which may close on itself.
+        turns, sizes = np.diff(fine)[:, None, None] * self.delays, np.abs(G)
+        arcs = np.maximum(sizes[1:], sizes[:-1]) * np.minimum(turns**2 / 8, 2)
+        arcs += np.abs(np.diff(G, axis=0)) * np.minimum(turns, 2) / 4
+        # Before the first of the lags there is no arc to speak of.
+        stray += arcs * (fine[1:] * np.max(self.delays) > LAGS[0])[:, None, None]
         stray = np.maximum(np.vstack([stray[:1], stray]), np.vstack([stray, stray[-1:]]))
-        return fine, G.reshape(-1, *shape), _diagonal_bound(stray)
+        return fine, G * self.lags(fine), _diagonal_bound(stray)
+
+
+def _on_chords(at: RealArray, omega: RealArray, stack: np.ndarray) -> np.ndarray:
+    entries = [np.interp(at, omega, each) for each in stack.reshape(len(omega), -1).T]
+    return np.column_stack(entries).reshape(-1, *stack.shape[1:])
 
 
 def _strays(omega: RealArray, G: ComplexArray) -> RealArray:

@@ -87,6 +87,19 @@ class ModelOrTableSpec(ModelSpec):
     def is_table(self) -> bool:
         return self.samples is not None or self.responses is not None
 
+    @property
+    def table_delay(self) -> float:
+        """The known dead time of a table of one response."""
+        entries = (each for row in self.responses or () for each in row if each)
+        return float(self.delay) + sum(each.delay for each in entries)
+
+    def undelayed_table(self, key: Key, *for_models: str) -> FrequencySamples | None:
+        """The samples without `table_delay`, which would turn unseen between them."""
+        if (found := self.table(key, *for_models)) is None:
+            return None
+        [[own]] = [[self.samples.build()]] if self.samples else self._entries()
+        return own and replace(found, values=own.values)
+
     def table(self, key: Key, *for_models: str) -> FrequencySamples | None:
         """The samples behind `delay`, or None for a model. A table refuses `for_models` too."""
         if (found := self.matrix_table(key, *for_models)) is None:
@@ -123,9 +136,11 @@ class ModelOrTableSpec(ModelSpec):
             for part in ("values", "radius")
         )
         has_radius = any(each and each.radius is not None for row in rows for each in row)
-        values = values * np.exp(-1j * self.delay * omega)[:, None, None]
+        own = [[each.delay if each else 0.0 for each in row] for row in self.responses or [[None]]]
+        delays = self.delay + np.array(own)
+        values = values * np.exp(-1j * delays * omega[:, None, None])
         poles = self.unstable_poles or 0, self.integrators or 0
-        return MeasuredMatrix(omega, values, radius if has_radius else None, *poles)
+        return MeasuredMatrix(omega, values, radius if has_radius else None, *poles, delays)
 
     def _entries(self) -> list[list[FrequencySamples | None]]:
         written = self.responses or []
@@ -148,7 +163,7 @@ class ModelOrTableSpec(ModelSpec):
                         f"its {len(each.omega)} frequencies are not the {len(omega)} of the first "
                         "table; measure every response at the same ones"
                     )
-            rows[i][j] = replace(each, values=each.values * np.exp(-1j * spec.delay * omega))
+            rows[i][j] = each
         return rows
 
     def _refuse(self, key: Key, names: tuple[str, ...], reason: str) -> None:

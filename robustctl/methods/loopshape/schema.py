@@ -78,8 +78,7 @@ class PlantSpec(ModelOrTableSpec):
 
     def plant(self, scope: Scope, key: Key) -> Model | MeasuredPlant:
         """A table is without its known dead time."""
-        bare = self if isinstance(self.delay, str) else self.model_copy(update={"delay": 0.0})
-        if (table := bare.table(key, "frequencies")) is None:
+        if (table := self.undelayed_table(key, "frequencies")) is None:
             return single_loop(self, scope, *key, may_delay=True)
         return MeasuredPlant(table, self.unstable_poles or 0, self.integrators or 0)
 
@@ -344,7 +343,7 @@ class Schema(ProblemSpec):
                 )
             with under(*key):
                 plant = replace(plant, samples=plant.samples.up_to(top))
-            return Case(plant, plant.samples.omega, radius, delay=float(spec.delay))
+            return Case(plant, plant.samples.omega, radius, delay=spec.table_delay)
         if plant.dt != dt:
             remedy = (
                 f"give it `zoh: {dt:g}`" if dt else "make all plants continuous, or all discrete"

@@ -156,7 +156,7 @@ class Schema(ProblemSpec):
     robustify: RobustifySpec | None = None
 
     def build(self, scope: Scope) -> MarginProblem | FeedbackLoop | MeasuredLoop:
-        if self.plant and (table := _undelayed(self.plant).table(("plant",))):
+        if self.plant and (table := self.plant.undelayed_table(("plant",))):
             return self._from_table(self.plant, table, scope)
         if self.covariance is None:
             return self._problem(scope)
@@ -307,7 +307,7 @@ class Schema(ProblemSpec):
                 f"does not, add `delay: {K.dt / 2:g}` to it; `dt: {K.dt:g}` says that it does."
             )
         positive = bool(self.controller and self.controller.feedback == "positive")
-        loop = MeasuredLoop(plant, float(spec.delay), K, positive, self.controller is None)
+        loop = MeasuredLoop(plant, spec.table_delay, K, positive, self.controller is None)
         if loop.is_loop_gain and not unsettled_start(plant) and loop.is_inverted:
             raise ProblemError(
                 "the table's phase starts 180 degrees from that of a loop gain L with its "
@@ -334,11 +334,6 @@ class Schema(ProblemSpec):
             uncertainty.append((each.type, weight, each.structure == "diagonal"))
         settings = self._settings(G.dt, G.zoh or K.zoh)
         return FeedbackLoop(G, K, positive, tuple(uncertainty), *settings, _unused(scope, G, K))
-
-
-def _undelayed(plant: ModelOrTableSpec) -> ModelOrTableSpec:
-    """A table's known dead time is kept apart from its samples, and one in parameters refused."""
-    return plant if isinstance(plant.delay, str) else plant.model_copy(update={"delay": 0.0})
 
 
 def _require_countable(K: Model, dt: float | None) -> None:

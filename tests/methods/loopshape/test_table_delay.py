@@ -24,7 +24,11 @@ PRIOR = {
 PROBLEM = {"plant": TABLE | {"delay": DELAY}, "structure": {"basis": [1]}, "limits": {"S": 1.5}}
 
 
-@pytest.mark.parametrize("keys", [{}, {"desired_loop": "2/(s+1)^2"}, PRIOR])
+ENTRY = {"plant": {"responses": [[TABLE | {"delay": 0.7 * DELAY}]], "delay": 0.3 * DELAY}}
+TWO_LOOPS = {"structure": {"basis": [1], "pattern": "diagonal"}, "limits": {"S": 1.5}}
+
+
+@pytest.mark.parametrize("keys", [{}, {"desired_loop": "2/(s+1)^2"}, PRIOR, ENTRY])
 def test_the_design_suits_the_true_dead_time(keys):
     document = solve("loopshape", PROBLEM | keys)
     result = document["result"]
@@ -39,4 +43,25 @@ def test_a_design_for_the_samples_alone_does_not_verify():
     document = solve("loopshape", PROBLEM | {"plant": TABLE, "desired_loop": "2/(s+1)^2"})
     assert holds(document)
     document["problem"]["plant"]["delay"] = DELAY
+    assert not holds(document)
+
+
+def two_loops(own, shared):
+    return {"responses": [[TABLE, 0], [0, TABLE | {"delay": own}]], "delay": shared}
+
+
+@pytest.mark.parametrize("delays", [(DELAY, 0), (0, DELAY)])
+def test_several_loops_suit_the_true_dead_time(delays):
+    document = solve("loopshape", TWO_LOOPS | {"plant": two_loops(*delays)})
+    gain, s = document["result"]["parameters"][1], 1j * np.linspace(0, 6, 20001)
+    L = gain * np.exp(-DELAY * s) / (s + 1) ** 2
+    assert document["status"] == "ok"
+    assert abs(gain) < 1  # which shows stability
+    assert np.abs(1 / (1 + L)).max() == pytest.approx(1.5, rel=0.01)
+
+
+def test_several_loops_for_the_samples_alone_do_not_verify():
+    document = solve("loopshape", TWO_LOOPS | {"plant": two_loops(0, 0)})
+    assert holds(document)
+    document["problem"]["plant"]["responses"][1][1]["delay"] = DELAY
     assert not holds(document)

@@ -195,9 +195,9 @@ class _Stated:
     def table_checks(self, table: MeasuredMatrix, peaks: PlantPeaks) -> Iterator[Check]:
         detail = "det(I + L) turns as the plant's poles demand"
         yield Check.of("stability", self._count_fault(table), detail, Evidence.SAMPLED)
-        K, fault = _response(self.K, table.frequencies), None
+        K, fault = _response(self.K, table.filled.frequencies), None
         for name, bound in self.problem.gains.items():
-            found = self._table_peak(table, K, bound, peaks.certificate.get(name))
+            found = self._table_peak(table.filled, K, bound, peaks.certificate.get(name))
             if not close(peaks.sampled[name], found, SAME):
                 fault = f"the peak of {name} is {found:.9g}"
         yield Check.of("peaks", fault, "each is that of the samples", Evidence.SAMPLED)

@@ -70,7 +70,7 @@ class MatrixPlant:
     def steady(self) -> RealArray | None:
         """The nominal G(0), unless it integrates. For a table, the first sample's real part."""
         if isinstance(self.plant, MeasuredMatrix):
-            return None if self.plant.integrators else self.plant.values[0].real
+            return None if self.plant.integrators else self.plant.undelayed[0].real
         G = self.plant.delay_system().undelayed
         return G.response(0.0)[0].real if poles_in_s(G).all() else None
 

@@ -207,7 +207,7 @@ class Scenario:
             wide = log_grid(omega[0] / SPARSE_REACH, high, SPARSE_PER_DECADE)
             omega = np.union1d(omega, wide[(wide < omega[0]) | (wide > omega[-1])])
             return cls(problem, number, omega, values).with_frequencies(np.zeros(0))
-        return cls(problem, number, G.frequencies)
+        return cls(problem, number, G.filled.frequencies)
 
     def with_frequencies(self, added: RealArray) -> "Scenario":
         """For a model. Any on a pole are left out."""
@@ -228,7 +228,9 @@ class Scenario:
     @cached_property
     def G(self) -> ComplexArray:
         plant = self.case.plant
-        return plant.response(self.omega, self.values) if isinstance(plant, Model) else plant.values
+        if isinstance(plant, Model):
+            return plant.response(self.omega, self.values)
+        return plant.filled.values
 
     @cached_property
     def system(self) -> DelaySystem:
@@ -255,10 +257,8 @@ class Scenario:
         blocks = [
             (at, weight_response(W, self.omega), each) for at, W, each in self.problem.uncertainty
         ]
-        if table and table.radius is not None:
-            blocks.append(
-                ("additive", largest_gains(table.radius).astype(complex)[:, None, None], False)
-            )
+        if table and (radius := table.filled.radius) is not None:
+            blocks.append(("additive", largest_gains(radius).astype(complex)[:, None, None], False))
         sizes = [m if at == "input" else p for at, *_ in blocks] + [m if name == "GS" else p]
         unit = np.tile(np.eye(sum(sizes) + m, dtype=complex), (count, 1, 1))
         *w, d, u = np.split(unit, np.cumsum(sizes), axis=1)
