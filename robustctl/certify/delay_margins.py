@@ -58,6 +58,12 @@ def check_margins(
     return Check.of(_NAME, fault, confirmed, Evidence.SAMPLED)
 
 
+def swept_crossover(G: Written, K: Written, margins: Classical) -> float:
+    """Where |L| first falls below 1: 0 if it starts there, and the axis's top if it never does."""
+    loop = _Loop(G, K, False, margins)
+    return min(loop.swept["crossover"], math.pi / loop.dt if loop.dt else math.inf)
+
+
 class _Loop:
     def __init__(self, G: Written, K: Written, positive: bool, margins: Classical) -> None:
         if min(G.shape) > 1 or G.shape != K.shape[::-1]:

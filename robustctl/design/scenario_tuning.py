@@ -14,12 +14,14 @@ import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.certify.worst_case.figures import BOX, Question
+from robustctl.design.classical_margins import NicholsCurve
 from robustctl.design.minimax import Minimax, Pieces
 from robustctl.design.poles import excesses, smoothed_excess, stable_region
 from robustctl.design.scenarios import ClosedLoop, Scenario
 from robustctl.design.starts import Starts
 from robustctl.design.structures import Structure
 from robustctl.errors import NumericalError, ProblemError
+from robustctl.lti.margins import Margins
 from robustctl.lti.step import modes
 from robustctl.outcome import Effort
 from robustctl.uncertain.polynomial.region import Region
@@ -38,7 +40,7 @@ PENALTIES = (8.0, 100.0, 2000.0)
 WIDTHS, FAR_OUTSIDE = (0.3, 0.05, 0.005), 0.1  # in the units of `excesses`
 MOST_POLES = 10
 DRAWS = 12
-SLOW_POLE, FAST_POLE, REGION = "slow pole", "fast pole", "region"
+SLOW_POLE, FAST_POLE, REGION, MARGINS = "slow pole", "fast pole", "region", "margins"
 BREAKDOWNS = (NumericalError, ProblemError, np.linalg.LinAlgError, ValueError)
 
 
@@ -63,6 +65,7 @@ class Demands:
     """The least worst case of `cost`, with each gain in `limits` at most its number.
 
     The gain of a disk is the inverse of its margin. `region_room` is kept within the `region`.
+    `margins` are the classical ones of a single loop, and need a `cost`.
     """
 
     cost: Question | None
@@ -70,6 +73,7 @@ class Demands:
     region: Region | None = None
     region_room: float = 1e-3
     fastest: float = FASTEST
+    margins: Margins | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,6 +334,10 @@ class ScenarioTuning:
         if self.demands.region:
             yield from self._region(scenario, M, slopes)
         yield from self._peaks(scenario, M, slopes, wanted)
+        if margins := self.demands.margins:
+            G = scenario.bare
+            poles = scenario.closed(M, slopes, self.structure.order, True).poles + bool(G.dt)
+            yield _Group(MARGINS, True, *NicholsCurve(G, M, slopes, poles).shortfalls(margins))
 
     def _peaks(
         self,

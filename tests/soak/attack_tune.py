@@ -28,7 +28,7 @@ def trial(rng):
         if rng.random() < 0.3
         else {}
     )
-    keys |= {"margins": {"phase": 25}} if rng.random() < 0.3 else {}
+    keys |= {"margins": {"phase": 35, "gain": 2}} if rng.random() < 0.3 else {}
     keys |= {"region": {"decay": 0.03 * speed}} if rng.random() < 0.3 else {}
     structure = ["pi", "pid", {"order": 1}, None][rng.integers(3 if dt else 4)]
     named = {"tunable": {x: {} for x in ("k", "Ti", "a", "b")}, "controller": WRITTEN}
@@ -59,5 +59,11 @@ def trial(rng):
             assert abs(S).max() <= float(result["peaks"]["S"]["upper"]) * (1 + SLACK)
             assert abs(S).max() <= keys["limits"]["S"]
             assert abs(gains * S).max() <= 30
-            assert "margins" not in keys or 2 * np.tan(np.radians(12.5)) * abs(S - 0.5).max() <= 1
+        if "margins" in keys:
+            L = g * nominal * gains
+            crossings = np.flatnonzero(np.diff(abs(L) > 1))
+            angles = np.degrees(abs(np.angle(-L)))
+            assert (np.maximum(angles[crossings], angles[crossings + 1]) >= 35).all()
+            poles = control.feedback(2 * g * G * K).poles()
+            assert (abs(poles) < 1 if dt else poles.real < 0).all()
     return document

@@ -83,7 +83,7 @@ def analyse_lft(loop: FeedbackLoop, effort: Effort, ranges_only: bool = False) -
             },
         )
     if loop.has_classical_margins and not (ranges_only or effort.spent()):
-        result = replace(result, classical=_classical(loop, effort))
+        result = replace(result, classical=nominal_margins(loop, effort))
     deciding = radius if loop.box is None else box
     limit = (deciding.found and deciding.found.limit) or ModelLimit()
     return replace(
@@ -290,7 +290,7 @@ def _reach(p: Parameter, ends: list[Found | None], parts: dict[str, float]) -> R
     return Reach(low, high, min(p.nominal - low, high - p.nominal) / p.weight, parts.get(p.name))
 
 
-def _classical(loop: FeedbackLoop, effort: Effort) -> Classical | None:
+def nominal_margins(loop: FeedbackLoop, effort: Effort) -> Classical | None:
     dt = loop.region.dt
     G, K = (replace(loop, region=Region()) if loop.proper.shift else loop).proper.systems({})
     L = delayed_series(G, K) if G.inputs == 1 else delayed_series(K, G)

@@ -24,6 +24,7 @@ from robustctl.certify.margin.result import (
 from robustctl.certify.margin.view import EXACT, LoopView
 from robustctl.certify.margin.written_loop import RefereedLoop, witness_size
 from robustctl.certify.mu.boundary import unstable_poles
+from robustctl.certify.written import Written
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.classical import Classical, LoopGain
 from robustctl.outcome import Bracket, Check, Evidence, Status, close
@@ -70,7 +71,8 @@ def check_lft(loop: FeedbackLoop, result: MarginResult, status: Status) -> list[
         detail = "stability ends at each end, and not at the values tried between them"
         checks.append(_check("each parameter alone", claims.reach_fault, detail, Evidence.SAMPLED))
     if result.classical:
-        checks += claims.classical(result.classical)
+        G, K = claims.written.pair(claims.nominal)
+        checks += check_nominal_margins(G, K, result.classical, loop.positive_feedback)
     implied = implied_status(result)
     fault = claims.fields_fault() or (None if status is implied else f"it must be '{implied}'")
     return [*checks, Check.of("status", fault, f"the bounds imply '{implied}'", Evidence.EXACT)]
@@ -82,6 +84,23 @@ def check_radius(
     """A radius by itself, of a loop that has the result's nominal poles."""
     claims = _Claims(loop, result)
     return claims.bounds("radius", loop.ball, claim.bounds, proof, claim.witness, 0.0)
+
+
+def check_nominal_margins(
+    G: Written, K: Written, margins: Classical, positive: bool
+) -> list[Check]:
+    """A loop of rational numbers has an exact test, and any other is swept."""
+    try:
+        if G.has_dead_time or K.has_dead_time or min(G.shape) > 1:
+            return [check_swept(G, K, margins, positive)]
+        (N, d), (M, e) = G.fraction(), K.fraction()
+        top, bottom = (N * M.T).sum() * (-1 if positive else 1), d * e
+        if not isinstance(top, fmpq_poly) or not isinstance(bottom, fmpq_poly):
+            return [check_swept(G, K, margins, positive)]
+    except NumericalError as error:
+        return [Check("classical margins", False, str(error))]
+    n, d = (tuple(to_fraction(p[k]) for k in range(len(bottom))) for p in (top, bottom))
+    return check_classical(LoopGain(n, d, G.dt or K.dt), margins)
 
 
 def _check(
@@ -239,21 +258,6 @@ class _Claims:
         if not close(bounds.upper, size := witness_size(ball, witness)):
             return f"the witness has the size {size:.9g}"
         return self.written.witness_fault(centre, witness, self.slowest)
-
-    def classical(self, margins: Classical) -> list[Check]:
-        """A loop of rational numbers has an exact test, and any other is swept."""
-        (G, K), positive = self.written.pair(self.nominal), self.loop.positive_feedback
-        try:
-            if G.has_dead_time or K.has_dead_time or min(G.shape) > 1:
-                return [check_swept(G, K, margins, positive)]
-            (N, d), (M, e) = G.fraction(), K.fraction()
-            top, bottom = (N * M.T).sum() * (-1 if positive else 1), d * e
-            if not isinstance(top, fmpq_poly) or not isinstance(bottom, fmpq_poly):
-                return [check_swept(G, K, margins, positive)]
-        except NumericalError as error:
-            return [Check("classical margins", False, str(error))]
-        n, d = (tuple(to_fraction(p[k]) for k in range(len(bottom))) for p in (top, bottom))
-        return check_classical(LoopGain(n, d, self.loop.region.dt), margins)
 
     def counterexample_fault(self) -> str | None:
         point = self.result.counterexample or {}

@@ -1,5 +1,6 @@
 """Confirm that the controller has the structure, and then its worst case on every plant."""
 
+import math
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -49,10 +50,29 @@ def check(problem: TuneProblem, result: TuneResult, status: Status) -> list[Chec
             for each, own in zip(problem.loops, result.region, strict=True)
         )
         checks += _merged([[replace(each, name="region")] for each in audits])
+    if result.classical or result.crossover:
+        checks += _margin_checks(problem, result, controller)
     missed = tuple(unproven(problem, result))
     follows = missed == result.missed and status in (Status.INCONCLUSIVE, not missed and Status.OK)
     detail = f"not proven: {', '.join(missed)}" if missed else "the bounds meet every demand"
     return [*checks, Check("demands", follows and result.nominal_stable, detail)]
+
+
+def _margin_checks(problem: TuneProblem, result: TuneResult, controller: Controller) -> list[Check]:
+    from robustctl.certify.delay_margins import SLACK, swept_crossover
+    from robustctl.certify.margin.lft_check import check_nominal_margins
+
+    counts = {len(result.classical), len(result.crossover), len(problem.loops)}
+    if len(counts) > 1 or not problem.classical:
+        return [Check("classical margins", False, "they are not those of the problem's plants")]
+    K, found = Written(controller.system), []
+    for each, own, stated in zip(problem.loops, result.classical, result.crossover, strict=True):
+        G = Written(each.written.plant, each.written.values({}))
+        swept = swept_crossover(G, K, own)
+        fault = None if math.isclose(stated, swept, rel_tol=SLACK) else f"it is {swept:.8g} rad/s"
+        crossover = Check.of("crossover", fault, "a sweep finds none lower", Evidence.SAMPLED)
+        found += [[*check_nominal_margins(G, K, own, problem.feedback == "positive"), crossover]]
+    return _merged(found)
 
 
 def _without_controller(problem: TuneProblem, result: TuneResult, status: Status) -> list[Check]:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import asdict
 
 import numpy as np
 
 from robustctl.analysis.worst_case.outcome import safely_rounded
 from robustctl.certify.margin.result import Audit
 from robustctl.certify.mu.claims import infinite_cause
-from robustctl.certify.worst_case.figures import GAIN, DiskMargin, Figure
+from robustctl.certify.worst_case.figures import GAIN, Figure
 from robustctl.design.robust_tuning import RobustTuning
 from robustctl.design.scenario_tuning import FAST_POLE, SLOW_POLE, Demands, Design
 from robustctl.linalg.stability import boundary_excess
+from robustctl.lti.margins import Margins
 from robustctl.methods.tune.problem import TuneProblem
 from robustctl.methods.tune.result import (
     MARGINS,
@@ -21,6 +23,8 @@ from robustctl.methods.tune.result import (
     demand_name,
     disk_margin,
     figure_of,
+    missed_margins,
+    proven_margins,
 )
 from robustctl.outcome import Status
 from robustctl.uncertain.polynomial.region import Region
@@ -55,7 +59,8 @@ def sentences(problem: TuneProblem, result: TuneResult, demands: Demands) -> Ite
         yield f"With the nearest, {misses}."
     else:
         every = " on every plant" * bool(box or result.plants)
-        meets = ", and meets every demand" * bool(problem.limits or problem.disk or problem.region)
+        has_demands = any((problem.limits, problem.margins, problem.disk, problem.region))
+        meets = ", and meets every demand" * has_demands
         yield f"The tuned loop is stable{every}{meets}."
     if gain and gain.upper < math.inf:
         worst = "worst " * bool(box or result.plants)
@@ -88,18 +93,27 @@ def _misses(problem: TuneProblem, result: TuneResult) -> Iterator[str]:
                 else f", against {demand_name(question)} = {most:g}"
             )
             yield f"{name} {size}{limit}"
-    if MARGINS in result.missed and (found := disk_margin(result)):
-        margin = DiskMargin.of(found)
-        yield (
-            f"the disk margin is {_down(found.lower)} (a gain of "
-            f"{_down(margin.gain_margin_up)} either way, or "
-            f"{_down(margin.phase_margin_deg)} deg), against the {problem.disk:.4g} that "
-            "`margins` needs"
-        )
+    for name, asked, proven in margin_rows(problem, result):
+        if name in missed_margins(problem, result):
+            yield f"margins.{name} is proven {proven}, against {asked}"
+    if MARGINS in result.missed and problem.margins and not problem.classical:
+        yield "those are lower bounds from the disk margin or the peaks, and may understate them"
     if REGION in result.missed and problem.region:
         yield _region_miss(
             problem.region, next(x for x in result.region if x.status is not Status.OK)
         )
+
+
+def margin_rows(problem: TuneProblem, result: TuneResult) -> Iterator[tuple[str, str, str]]:
+    """The key of each margin that is demanded, what was asked, and what is proven."""
+    disk = disk_margin(result)
+    found = asdict(proven_margins(problem, result)) | {"disk": disk and disk.lower}
+    wanted = asdict(problem.margins or Margins()) | {"disk": problem.least_disk}
+    for name in filter(wanted.get, wanted):
+        is_most, unit = name == "gain_down", {"phase": " deg", "crossover": " rad/s"}.get(name, "")
+        side, value = "<=" if is_most else ">=", found[name]
+        proven = "-" if value is None else f"{side} {safely_rounded(value, is_most)}{unit}"
+        yield name, f"{side} {wanted[name]:.5g}{unit}", proven
 
 
 def _region_miss(region: Region, found: Audit) -> str:

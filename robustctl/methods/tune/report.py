@@ -6,6 +6,7 @@ from typing import Any
 
 from robustctl.certify.worst_case.result import WorstCaseResult, answers
 from robustctl.certify.worst_case.written import uncertain_blocks
+from robustctl.methods.tune.messages import margin_rows
 from robustctl.methods.tune.problem import TuneProblem
 from robustctl.methods.tune.result import (
     MARGINS,
@@ -14,6 +15,8 @@ from robustctl.methods.tune.result import (
     demand_name,
     disk_margin,
     figure_of,
+    missed_margins,
+    tightest_margins,
 )
 from robustctl.methods.tune.tunables import MatrixEntries
 from robustctl.outcome import Status
@@ -92,16 +95,16 @@ def _tuned(problem: TuneProblem, result: TuneResult) -> Iterator[Section]:
 
 
 def _demands(problem: TuneProblem, result: TuneResult) -> Iterator[Section]:
-    rows, notes = [], []
+    rows: list[tuple[str, ...]] = []
+    notes = []
     for question, most in problem.limits.items():
         figure, times = figure_of(result, question), " times it" * bool(question.weight)
         proven = f"<= {at_most(figure.upper, 5)}{times}" if figure else "-"
         rows.append((demand_name(question), "its curve" if times else f"<= {most:.5g}", proven))
-    if problem.disk:
-        found = disk_margin(result)
-        proven = f">= {at_least(found.lower, 5)}" if found else "-"
-        rows.append((MARGINS, f"disk >= {problem.disk:.5g}", proven))
-        notes.append("The margins are held as the least disk margin that has them all.")
+    rows += [(f"{MARGINS}.{name}", *cells) for name, *cells in margin_rows(problem, result)]
+    if problem.margins and not problem.classical:
+        by = "the disk margin" + " and the peaks of S and T" * problem.is_single
+        notes.append(f"The margins are proven by {by}, so the classical ones may be larger.")
     if problem.region:
         holds = result.region and all(each.status is Status.OK for each in result.region)
         rows.append((REGION, problem.region.describe(), "every pole" if holds else "-"))
@@ -112,11 +115,15 @@ def _demands(problem: TuneProblem, result: TuneResult) -> Iterator[Section]:
     columns = dict(
         zip(("demand", "asked", "proven"), map(list, zip(*rows, strict=True)), strict=True)
     )
+    missed = [*result.missed, *(f"{MARGINS}.{x}" for x in missed_margins(problem, result))]
+    binding = [*result.binding]
+    if MARGINS in binding:
+        binding += [f"{MARGINS}.{name}" for name in tightest_margins(problem, result)]
     columns["state"] = [
         "MISSED"
-        if name in result.missed or not result.is_robustly_stable
+        if name in missed or not result.is_robustly_stable
         else "binds"
-        if name in result.binding
+        if name in binding
         else "has room"
         for name in columns["demand"]
     ]

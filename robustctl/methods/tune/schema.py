@@ -1,12 +1,13 @@
 """The keys of a `tune` problem."""
 
-import math
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from robustctl.certify.mu.written import WrittenLoop
 from robustctl.errors import ProblemError, under
+from robustctl.lti.frequencies import highest_frequency
+from robustctl.lti.margins import Margins
 from robustctl.methods.tune.problem import TunedLoop, TuneProblem
 from robustctl.methods.tune.structure import TunableSpec, TunedStructureSpec, in_tunables, widened
 from robustctl.methods.tune.tunables import Tunables
@@ -14,7 +15,7 @@ from robustctl.reader.limits import LimitsSpec
 from robustctl.reader.loop import LoopSpec
 from robustctl.reader.models import ControllerSpec
 from robustctl.reader.region import RegionSpec
-from robustctl.reader.schema import Count, Keyword, Spec, measured
+from robustctl.reader.schema import Count, Frequency, Keyword, Spec, measured
 from robustctl.reader.scope import Scope
 from robustctl.reader.units import Dimension
 from robustctl.uncertain.family import FamilyProblem
@@ -29,20 +30,17 @@ class MarginsSpec(Spec):
         "gain_db": "write `gain` with its unit, as in `gain: 6 dB`",
         "gain_margin": "did you mean 'gain'?",
         "phase_margin": "did you mean 'phase'?",
-        "crossover": "a bandwidth is proven here as a limit on S, such as "
-        "`limits: {S: {low: 0, crossover: 2, high: 2}}`, which is a demand of its own",
     }
 
     gain: Annotated[float, Field(gt=1), measured(Dimension.GAIN)] | None = None
     gain_down: Annotated[float, Field(gt=0, lt=1), measured(Dimension.GAIN)] | None = None
     phase: Annotated[float, Field(gt=0, lt=90), measured(Dimension.ANGLE)] | None = None
     disk: Annotated[float, Field(gt=0, lt=2), measured(Dimension.FRACTION)] | None = None
+    crossover: Frequency | None = None
 
-    def least_disk(self) -> float | None:
-        """The least d for which the gains (2 + d) / (2 - d) of a disk hold every margin."""
-        sizes = [2 * abs(g - 1) / (g + 1) for g in (self.gain, self.gain_down) if g]
-        sizes += [2 * math.tan(math.radians(self.phase or 0) / 2), self.disk or 0]
-        return max(sizes) or None
+    def classical(self) -> Margins | None:
+        found = Margins(self.gain, self.phase, self.crossover, self.gain_down)
+        return None if found == Margins() else found
 
 
 class Schema(LoopSpec):
@@ -100,17 +98,29 @@ class Schema(LoopSpec):
         loops = tuple(TunedLoop(views, self.loop_of(views), written) for views, written in found)
         tunables, written = self._tunables(scope, loops), loops[0].written
         feedback = (self.controller and self.controller.feedback) or self.usual_feedback
-        return TuneProblem(
+        margins = self.margins or MarginsSpec()
+        problem = TuneProblem(
             loops,
             tunables,
             feedback,
             (self.limits or LimitsSpec()).build(scope, written),
-            self.margins.least_disk() if self.margins else None,
+            margins.classical(),
+            margins.disk,
             self._region(loops),
             self.restarts,
             self.figures == "demands",
             any("hz" in each.lower() for each in scope.notes.conversions),
         )
+        with under("margins", "crossover"):
+            if margins.crossover and not problem.classical:
+                raise ProblemError(
+                    "this is proven only for a `plant` or `plants` with one input and one output, "
+                    "and no uncertainty. A limit on S, such as `limits: {S: {low: 0, crossover: "
+                    "2, high: 2}}`, is a different demand that also sets a bandwidth"
+                )
+            if (margins.crossover or 0) >= (top := highest_frequency(written.plant.dt)):
+                raise ProblemError(f"this is not below the Nyquist frequency, {top:.6g} rad/s")
+        return problem
 
     def _tunables(self, scope: Scope, loops: tuple[TunedLoop, ...]) -> Tunables:
         if self.structure:

@@ -17,14 +17,14 @@ from robustctl.design.cover import fitting_cover
 from robustctl.design.full_order import least_norm, reduced_controllers
 from robustctl.design.poles import stable_region
 from robustctl.design.robust_tuning import RobustTuning
-from robustctl.design.scenario_tuning import REGION, Demands, Design, Stage
+from robustctl.design.scenario_tuning import MARGINS, REGION, Demands, Design, Stage
 from robustctl.design.scenarios import DesignPlant
 from robustctl.design.structures import Structure
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
 from robustctl.methods.tune.messages import design_warnings, sentences, unstabilised
 from robustctl.methods.tune.problem import TuneProblem
-from robustctl.methods.tune.proof import ROOM, DesignProof
+from robustctl.methods.tune.proof import ROOM, DesignProof, stricter
 from robustctl.methods.tune.result import (
     STABILITY,
     TuneResult,
@@ -86,6 +86,8 @@ def _tuned(problem: TuneProblem, effort: Effort) -> Outcome[TuneResult]:
         tuned=dict(zip(problem.tunables.names, best.design.theta.tolist(), strict=True)),
         plants=each_plant if len(each_plant) > 1 else (),
         region=best.audits,
+        classical=best.classical,
+        crossover=best.crossover,
         binding=tuple(dict.fromkeys(_binding(problem, best.design))),
         full_order=_full_order(search, best.design) if is_bounded else None,
         **counts,
@@ -129,9 +131,10 @@ def _guesses(problem: TuneProblem, search: RobustTuning) -> Iterator[RealArray]:
 def _demands(problem: TuneProblem, structure: Structure) -> Demands:
     """Without weights, limits are used up to reject a disturbance at the plant's input."""
     aims = {q: most * (1 - ROOM) for q, most in problem.gain_limits.items() if q != GAIN}
+    margins = problem.classical and stricter(problem.classical, 1 + ROOM)
     if problem.written.performance:
-        return Demands(GAIN, aims, problem.region)
-    if not aims:
+        return Demands(GAIN, aims, problem.region, margins=margins)
+    if not (aims or margins):
         return Demands(None, {}, problem.region or stable_region(problem.written.plant.dt))
     K, dt = structure.system(structure.typical), problem.written.plant.dt
     A = K.A - np.eye(K.order) * bool(dt)
@@ -139,7 +142,8 @@ def _demands(problem: TuneProblem, structure: Structure) -> Demands:
     x = "z" if dt else "s"
     integral = TransferForm(((parse(f"{dt!r}/(z - 1)" if dt else "1/s", {x: Name(x)}),),), x)
     weight = Model(integral, dt=dt) if integrators >= min(K.D.shape) else None
-    return Demands(Question("GS", weight=weight), aims, problem.region, fastest=WITHOUT_WEIGHTS)
+    cost = Question("GS", weight=weight)
+    return Demands(cost, aims, problem.region, fastest=WITHOUT_WEIGHTS, margins=margins)
 
 
 def _binding(problem: TuneProblem, design: Design) -> Iterator[str]:
@@ -148,10 +152,11 @@ def _binding(problem: TuneProblem, design: Design) -> Iterator[str]:
             continue
         if label == BOX:
             yield STABILITY
-        elif label == REGION and problem.region:
-            yield REGION
+        elif label == MARGINS or (label == REGION and problem.region):
+            yield str(label)
         elif isinstance(label, Question) and label != GAIN and label in problem.gain_limits:
-            yield demand_name(label)
+            is_stated = problem.limits.get(label) == problem.gain_limits[label]
+            yield demand_name(label) if is_stated else MARGINS
     stated = problem.tunables
     for name, value, *ends in zip(
         stated.names, design.theta, stated.lower, stated.upper, strict=True

@@ -89,6 +89,46 @@ def test_a_list_of_plants_keeps_its_margins():
     assert not holds(document)
 
 
+def test_classical_margins_are_held_as_stated():
+    # Under the gain k the phase is -180 degrees at sqrt(3) rad/s, where |L| = k / 8.
+    keys = {"plant": "1/(s+1)^3", "structure": "static"} | QUICK
+    document = solve("tune", keys | {"margins": {"gain": 4, "crossover": 0.5}})
+    result, k = document["result"], document["result"]["tuned"]["K"]
+    assert (document["status"], result["binding"]) == ("ok", ["margins"])
+    assert 1.995 < k <= 2
+    assert result["classical"][0]["gain_margin_up"] == pytest.approx(8 / k)
+    assert result["crossover"] == [pytest.approx((k ** (2 / 3) - 1) ** 0.5)]
+    result["crossover"][0] *= 1.01
+    assert not holds(document)
+    missed = solve("tune", keys | {"margins": {"gain": 4, "crossover": 1}})
+    assert (missed["status"], missed["result"]["missed"]) == ("inconclusive", ["margins"])
+
+
+@pytest.mark.slow
+def test_an_unstable_plant_with_dead_time_keeps_each_classical_margin():
+    keys = {"plant": "exp(-0.1*s)/(s-1)", "structure": "pi"} | QUICK
+    keys |= {"margins": {"gain": 3, "gain_down": 0.3, "phase": 35}}
+    document = solve("tune", keys)
+    L = control.tf(1, [1, -1]) * control.tf(*control.pade(0.1, 6)) * system(document["result"])
+    gains, phases = control.stability_margins(L, returnall=True)[:2]
+    assert document["status"] == "ok"
+    assert gains[gains < 1].max() <= 0.3
+    assert min(gains[gains > 1].min() / 3, abs(phases).min() / 35) == pytest.approx(1.001, abs=1e-3)
+    assert unchecked_figures(document, ("certificate",)) == []
+
+
+@pytest.mark.slow
+def test_a_family_has_an_upward_gain_margin_that_no_disk_would_allow():
+    # A disk with a gain of 10 has 1/10 too, which needs kp > 10 / 0.9.
+    keys = {"parameters": {"k": [0.9, 1.1]}, "plant": "k/(s-1)", "structure": "pi"}
+    keys |= {"margins": {"gain": 10, "phase": 40}, "limits": {"KS": 6}}
+    result = solved("tune", keys | QUICK)
+    for k in (0.9, 1.1):
+        L = control.tf(k, [1, -1]) * system(result)
+        assert control.feedback(10 * L).poles().real.max() < 0
+        assert control.margin(L)[1] >= 40
+
+
 @pytest.mark.slow
 def test_a_region_is_reached_through_coinciding_poles():
     keys = {"plant": "1/(s*(s-1))", "structure": {"order": 1}, "region": {"decay": 1, "disc": 20}}
@@ -138,6 +178,7 @@ def test_only_a_fixed_mode_fails():
 
 
 NAMED = {"tunable": {"k": {}}, "controller": "k"}
+CROSSOVER = {"margins": {"crossover": 1}}
 
 
 @pytest.mark.parametrize(
@@ -155,7 +196,8 @@ NAMED = {"tunable": {"k": {}}, "controller": "k"}
         (NAMED | {"parameters": {"k": [1, 2]}}, "already has a meaning"),
         ({"structure": {"type": "static", "order": 2}}, "does not apply"),
         ({"structure": {"type": "pi", "dt": 0.1}}, "zoh: 0.1"),
-        (NAMED | {"margins": {"crossover": 1}}, "a limit on S"),
+        (NAMED | CROSSOVER | {"uncertainty": [{"type": "input", "weight": 0.1}]}, "A limit on S"),
+        (NAMED | CROSSOVER | {"plant": {"tf": "1/(s+1)", "zoh": 4}}, "Nyquist"),
     ],
 )
 def test_bad_input_is_refused(keys, cause):
