@@ -26,7 +26,7 @@ from robustctl.methods.loopshape.referee import (
     RefereeProblem,
     band_of,
 )
-from robustctl.methods.loopshape.result import LoopshapeResult, WorstPoint
+from robustctl.methods.loopshape.result import LoopshapeResult, WorstPoint, parameters_of
 from robustctl.methods.loopshape.schedule import Pid
 from robustctl.outcome import close
 
@@ -121,6 +121,23 @@ class StatedFigures:
             yield "objective"
         if not self._has_loop_error(matched):
             yield "loop_error"
+        if not self._has_integral_gain():
+            yield "integral_gain"
+
+    def _has_integral_gain(self) -> bool:
+        stated, gains = self.result.integral_gain, []
+        if stated is None or not self.problem.states_integral_gain:
+            is_due = self.problem.states_integral_gain and self.result.witnesses is not None
+            return stated is None and not is_due
+        for case in self.problem.plants:
+            plant, omega = (
+                RefereePlant(self.demands, case, case.point, np.zeros(0)),
+                1e-9 * case.omega[1:2],
+            )
+            G = case.table.samples.values if case.table else plant.at(omega)[0]
+            K = self.demands.functions(omega) @ parameters_of(self.problem, self.result, case)
+            gains.append(abs(G[0].real * K[0]) * omega[0])
+        return close(stated, min(gains), self.share)
 
     def _errors(self, loop: RefereeLoop, omega: RealArray) -> tuple[RealArray, RealArray]:
         """|L - L_d|^2 and |L_d|^2."""

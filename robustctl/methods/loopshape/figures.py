@@ -297,6 +297,7 @@ def with_figures(
         result,
         stable=stable,
         objective=objective,
+        integral_gain=_integral_gain(problem, x) if problem.states_integral_gain else None,
         loop_error=max(norms, default=None),
         peaks={name: worst[name].value for name in FUNCTIONS},
         weighted_peaks={
@@ -349,6 +350,18 @@ def _steady_gain(problem: LoopshapeProblem, x: RealArray) -> float:
     functions = problem.basis.response(np.array([omega]))
     gains = [functions @ problem.parameters(x, value) for value in problem.operating_points]
     return float(geometric_mean(gains) * omega**problem.basis.poles.integrators)
+
+
+def _integral_gain(problem: LoopshapeProblem, x: RealArray) -> float:
+    """The least |G(0) Ki| of the nominal plants. A table's G(0) is its first sample's real part."""
+
+    def gain(case: Case) -> float:
+        omega = 1e-9 * case.omega[1:2]
+        G = case.table.samples.values if case.table else plant_response(case, omega)[0]
+        K = problem.basis.response(omega) @ problem.parameters(x, problem.scheduled_at(case))
+        return float(abs(G[0].real * K[0]) * omega[0])
+
+    return min(map(gain, problem.plants))
 
 
 def _squared_error(data: Sampled, K: StateSpace) -> RealArray:

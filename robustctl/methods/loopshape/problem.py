@@ -419,6 +419,11 @@ class LoopshapeProblem:
         return case.poles.integrators + self.basis.poles.integrators
 
     @property
+    def states_integral_gain(self) -> bool:
+        is_single = self.basis.poles.integrators == 1
+        return is_single and not any(case.poles.integrators for case in self.plants)
+
+    @property
     def has_paper_form(self) -> bool:
         """Whether the paper's own constraints between the samples apply."""
         is_plain = not (self.basis.dt or any(case.is_uncertain for case in self.plants))

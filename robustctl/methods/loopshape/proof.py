@@ -12,7 +12,7 @@ from robustctl.certify.worst_case.figures import Figure, is_destabilised
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.interconnect import Controller
 from robustctl.methods.loopshape.family import Demand, family_demands
-from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
+from robustctl.methods.loopshape.problem import BOUND_LEVEL, Case, LoopshapeProblem
 from robustctl.methods.loopshape.result import PHASE_MARGIN, STABILITY, WorstPoint
 from robustctl.methods.loopshape.schedule import Schedule
 from robustctl.outcome import Effort
@@ -24,12 +24,15 @@ TOLERANCES = (0.2, 4e-4)
 
 @dataclass
 class FamilyProof:
-    """`figures` has, for each plant, the demands that were proven. `causes` has the others."""
+    """`figures` has, for each plant, the demands that were proven. `causes` has the others.
+
+    `broken` has a plant for each demand that is shown not to hold.
+    """
 
     figures: list[dict[str, Figure]] = field(default_factory=list)
     causes: dict[str, str] = field(default_factory=dict)
     witnesses: list[WorstPoint] = field(default_factory=list)
-    unstable: WorstPoint | None = None
+    broken: dict[str, WorstPoint] = field(default_factory=dict)
 
 
 def prove(
@@ -56,7 +59,8 @@ def prove(
                 proof.causes[name] = cause
                 if figure and _misses(demand, figure, problem.level):
                     proof.witnesses.append(witness := _witness(case, figure))
-                    proof.unstable = witness if name == STABILITY else proof.unstable
+                    if _misses(demand, figure, BOUND_LEVEL):
+                        proof.broken[name] = witness
     return proof
 
 

@@ -208,6 +208,8 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
         (f"peaks ({where})", peaks),
         (_OBJECTIVES[problem.objective] + mean, number(result.objective or 0)),
     ]
+    if result.integral_gain is not None:
+        figures.append(("nominal |G(0) Ki|", number(result.integral_gain)))
     if (found := result.margins) and result.stable:
         down = f"x {number(found.gain_down)} (conditionally stable)" if found.gain_down else "x 0"
         figures.append((_FIGURES["gain"], f"x {number(found.gain or 0)}"))

@@ -103,6 +103,7 @@ class LoopshapeResult:
     measure_next: Record[tuple[CoarseStretch, ...]] = ()
     proofs: tuple[dict[str, Figure], ...] = ()
     schedule: Schedule | None = None
+    integral_gain: float | None = None
 
     @property
     def design(self) -> Controller | Schedule | None:

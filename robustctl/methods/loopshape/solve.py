@@ -28,6 +28,7 @@ from robustctl.methods.loopshape.problem import (
 from robustctl.methods.loopshape.ranges import over_ranges
 from robustctl.methods.loopshape.refinement import coarse_stretches, coarse_warning
 from robustctl.methods.loopshape.result import (
+    STABILITY,
     LoopshapeResult,
     earned_guarantee,
 )
@@ -132,11 +133,10 @@ def _judged(
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     if refusal := rejection(problem, result):
         return Outcome(*refusal, result, warnings)
-    if proof and (point := proof.unstable):
+    for name, point in proof.broken.items() if proof else ():
         where = f" at {point.where}" * bool(point.parameters)
-        message = (
-            f"The design did not settle: the worst-case analysis finds an unstable loop{where}."
-        )
+        fault = "an unstable loop" if name == STABILITY else f"a plant that misses the {name}"
+        message = f"The design did not settle: the worst-case analysis finds {fault}{where}."
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     result = replace(result, proofs=tuple(proof.figures) if proof and any(proof.figures) else ())
     result = replace(result, guarantee=earned_guarantee(problem, result))

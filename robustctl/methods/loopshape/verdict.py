@@ -220,6 +220,8 @@ def success(problem: LoopshapeProblem, result: LoopshapeResult) -> tuple[str, li
         message += _ranges_verdict(problem, result, band)
     else:
         message += f", and its bounds hold {where}." if problem.bounds else "."
+        if problem.has_family and problem.bounds and not has_proven_bounds(problem, result):
+            message += " They are not proven at other frequencies."
     if problem.performance:
         message += f" |W_S S| + |W_T T| peaks at {result.objective:.6g}, {_met(problem, result)}."
     if result.schedule:

@@ -33,6 +33,25 @@ def test_the_witness_of_a_bound_joins_the_design(unsearched):
     assert not holds(edited(document, ("proofs", 0, "S limit", "upper"), worst["S"] / 1.0001))
 
 
+def test_a_witness_that_is_left_over_refutes_the_design(monkeypatch):
+    """The plant is a corner, and only its frequency is new."""
+    monkeypatch.setattr("robustctl.methods.loopshape.design.REFINEMENTS", 0)
+    monkeypatch.setattr("robustctl.methods.loopshape.design.NEIGHBOURS", np.zeros(0))
+    plant = {"tf": "1/(s+1)^3", "uncertainty": 0.1}
+    keys = {"limits": {"S": 1.5}, "frequencies": {"from": 0.01, "to": 100, "points": 9}}
+    document = solve("loopshape", {"plant": plant, "structure": {"basis": [1]}} | keys)
+    assert document["status"] == "inconclusive"
+    assert "misses the S limit" in document["message"]
+
+
+def test_the_integral_gain_is_that_of_the_weakest_nominal_plant():
+    problem = {"plants": ["-3/(s+1)^3", "-2/(s+1)^3"], "structure": "pi", "limits": {"S": 1.5}}
+    document = solve("loopshape", problem)
+    pid = document["result"]["pid"]
+    assert document["result"]["integral_gain"] == pytest.approx(-2 * pid["Kp"] / pid["Ti"])
+    assert not holds(edited(document, ("integral_gain",), 1.0))
+
+
 @pytest.mark.slow
 def test_the_witness_of_a_gain_margin_joins_the_design(unsearched):
     result = solved("loopshape", HUMP | {"margins": {"gain": 2}})
