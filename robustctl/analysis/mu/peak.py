@@ -36,7 +36,7 @@ from robustctl.lti.frequencies import between, highest_frequency, whole_axis_gri
 from robustctl.lti.norms import crossing_frequencies
 from robustctl.lti.statespace import StateSpace
 from robustctl.outcome import AGREEMENT, Effort
-from robustctl.uncertain.blocks import BlockStructure, FullBlock
+from robustctl.uncertain.blocks import BlockStructure, FullBlock, RealScalar
 from robustctl.uncertain.loop import UncertainLoop
 
 PEAK_TOLERANCE = 9e-4
@@ -65,7 +65,7 @@ Gap = tuple[float, float]
 LOOSE = 0.99  # a lower bound below this share of the upper one is worth another frequency
 PEAKS_TRIED = 3
 # With real blocks, the best scales at each frequency of a loop this large take too long.
-LARGE_ORDER, LARGE_SIZE = 30, 10
+LARGE_ORDER, LARGE_SIZE, MANY_REPEATS = 30, 10, 3
 MATRIX_TOLERANCE = 1e-7
 MATRIX_MARGIN = 1e-9
 AMPLIFIED = 2.0  # a bound that rounding raises by this factor is tried with other scales
@@ -300,7 +300,8 @@ def proven_peak(
 ) -> MuBracket:
     """Bounds for the whole axis, the upper one sharpened to clear `threshold` if it can."""
     is_large = system.order >= LARGE_ORDER or structure.outputs >= LARGE_SIZE
-    is_slow = structure.is_mixed and is_large
+    repeats = (block.size for block in structure.blocks if isinstance(block, RealScalar))
+    is_slow = (structure.is_mixed and is_large) or max(repeats, default=0) >= MANY_REPEATS
     if is_slow and (mu := _banded_bracket(system, structure, threshold, out_of_time)):
         return mu
     peak = peak_bound(system, structure, threshold, out_of_time=out_of_time)

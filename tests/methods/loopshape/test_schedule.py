@@ -125,3 +125,14 @@ def test_the_frozen_loops_are_proven_over_the_range():
         loop = Loop(G, Ratio(kp * X + ki, X))
         assert loop.is_stable
         assert loop.peaks()["S"] <= result["proofs"][0]["S limit"]["upper"] <= 1.5
+
+
+def test_mu_takes_a_schedule_whose_variable_is_repeated():
+    """The integral gain vanishes at 1.5 times the range. The peak is swept here."""
+    controller = {"A": [[0]], "B": [["0.36 - 0.48*(h-1)"]], "C": [[1]], "D": [["1.4 - 0.73*h"]]}
+    problem = {"parameters": {"h": [0.5, 1.5]}, "plant": "h^2/((s+1)^2*(h*s+1))"}
+    result = solve("mu", problem | {"controller": controller, "weights": {"S": 0.6}})["result"]
+    h, s = np.linspace(0.45, 1.55, 221)[:, None], 1j * np.geomspace(0.1, 10, 1000)
+    L = h**2 / ((s + 1) ** 2 * (h * s + 1)) * (1.4 - 0.73 * h + (0.36 - 0.48 * (h - 1)) / s)
+    peak = np.abs(0.6 / (1 + L)).max()
+    assert peak <= result["mu"]["upper"] <= 1.002 * peak
