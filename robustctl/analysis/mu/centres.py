@@ -19,9 +19,9 @@ from robustctl.uncertain.blocks import BlockStructure
 
 MAX_ROUNDS = 60
 NEWTON_STEPS = 12
-CENTRED = 0.3  # the squared Newton decrement at which a centre is near enough
+CENTRED = 2.0  # the squared Newton decrement at which a centre is near enough
 WEIGHTS = np.array([20.0, 1.0, 1.0])
-RETAINED_SLACK = 0.15
+RETAINED_SLACK = 0.1
 G_CAPS = 10.0 ** np.arange(1, 7)
 NEGLIGIBLE = 1e-10  # a b below this, relative to |N|^2, is as good as zero
 STEP_SHARES = np.concatenate([np.geomspace(1e-3, 0.5, 10), 1 - np.geomspace(0.4, 0.01, 8)])
@@ -42,14 +42,20 @@ def centred_scales(
     x = np.tile(family.identity, (len(M), 1))
     best, lowest, b = x.copy(), np.ones(len(M)), np.full(len(M), 1.5)
     goal = np.maximum((enough / size) ** 2, NEGLIGIBLE)
-    active = np.arange(len(M))
+    active, earlier, levels = np.arange(len(M)), x.copy(), np.zeros((2, len(M)))
     for count in range(MAX_ROUNDS):
         # In terms of N / sqrt(b) and G / sqrt(b), the inequality is that for the level 1.
         root, cap = np.sqrt(b[active]), G_CAPS[min(count, len(G_CAPS) - 1)]
-        main = N[active, None] / root[:, None, None, None]
-        V = family.graphs(np.concatenate([main, family.caps(cap / root)], axis=1))
+        V, L = _inequalities(family, N[active] / root[:, None, None], cap / root)
         units = np.where(family.is_g, root[:, None], 1.0)
-        x[active] = units * _centre(family, V, x[active] / units)
+        origin = x[active]
+        if count >= 2:
+            # The centres lie nearly on a line in b, which predicts the next one.
+            share = (b[active] - levels[0, active]) / (levels[0] - levels[1])[active]
+            ahead = origin + np.minimum(share, 1)[:, None] * (origin - earlier[active])
+            origin = np.where(_is_inside(family, V, L, ahead / units)[:, None], ahead, origin)
+        earlier[active], levels[:, active] = x[active], (b[active], levels[0, active])
+        x[active] = units * _centre(family, V, L, origin / units)
         achieved = _achieved(family, N[active], x[active])
         better = active[achieved < lowest[active]]
         best[better], lowest[active] = x[better], np.fmin(lowest[active], achieved)
@@ -79,33 +85,71 @@ def _achieved(family: Multipliers, N: ComplexArray, x: RealArray) -> RealArray:
 def _whitener(F: ComplexArray) -> ComplexArray:
     """W with W* F W = I, for F > 0 whose diagonal may span many decades."""
     unit = 1 / np.sqrt(np.abs(np.diagonal(F, axis1=-2, axis2=-1)) + np.finfo(float).tiny)
-    values, U = np.linalg.eigh(F * unit[..., None] * unit[..., None, :])
-    return unit[..., None] * U / np.sqrt(np.maximum(values, 1e-15))[..., None, :]
+    F = F * unit[..., None] * unit[..., None, :]
+    try:
+        return unit[..., None] * adjoint(np.linalg.inv(np.linalg.cholesky(F)))
+    except np.linalg.LinAlgError:  # Rounding has reached the boundary.
+        values, U = np.linalg.eigh(F)
+        return unit[..., None] * U / np.sqrt(np.maximum(values, 1e-15))[..., None, :]
 
 
-def _centre(family: Multipliers, V: ComplexArray, x: RealArray) -> RealArray:
-    """Minimise price . x - sum of weight log det V* Pi(x) V. The price fixes the scale of x."""
-    price, weights = WEIGHTS.sum() * family.trace, WEIGHTS[:, None, None]
+def _inequalities(
+    family: Multipliers, N: ComplexArray, cap: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    """V and L in V* Pi(x) V > 0 and L x > 0. Diagonal scales make the caps linear."""
+    if family.is_diagonal:
+        return family.graphs(N[:, None]), family.cap_rows(cap)
+    V = family.graphs(np.concatenate([N[:, None], family.caps(cap)], axis=1))
+    return V, np.zeros((len(N), 0, len(family.trace)))
+
+
+def _is_inside(
+    family: Multipliers, V: ComplexArray, L: RealArray, x: RealArray
+) -> NDArray[np.bool_]:
+    least = np.linalg.eigvalsh(adjoint(V) @ family.matrix(x)[:, None] @ V).min(axis=(1, 2))
+    return (least > 0) & (L @ x[..., None] > 0).all(axis=(1, 2))
+
+
+def _centre(family: Multipliers, V: ComplexArray, L: RealArray, x: RealArray) -> RealArray:
+    """Minimise price . x - sum of weight log det V* Pi(x) V - sum of log L x.
+
+    The price fixes the scale of x.
+    """
+    price, weights = WEIGHTS.sum() * family.trace, WEIGHTS[: V.shape[1], None, None]
+    counts = np.append(np.repeat(weights, V.shape[3]), np.ones(L.shape[1]))
     x, moving = x.copy(), np.arange(len(x))
     for _ in range(NEWTON_STEPS):
         U = V @ _whitener(adjoint(V) @ family.matrix(x[moving])[:, None] @ V)
-        P = U @ adjoint(U)
-        gradient = price - family.traces((weights * P).sum(axis=1))
-        hessian = family.products(P, weights * P) * (1 + DAMPING * np.eye(len(price)))
+        P, rows = U @ adjoint(U), L / (L @ x[moving, :, None])
+        weighted = weights * P
+        gradient = price - family.traces(weighted.sum(axis=1)) - rows.sum(axis=1)
+        hessian = family.products(P, weighted) + rows.swapaxes(1, 2) @ rows
         # For a real M the curvature in G is the caps' alone, and can cancel to nothing.
         diagonal = np.einsum("fii->fi", hessian)
+        diagonal *= 1 + DAMPING
         diagonal[:] = np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True))
         step = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
-        rates = np.linalg.eigvalsh(adjoint(U) @ family.matrix(step)[:, None] @ U)
-        lengths = STEP_SHARES / np.maximum(-rates.min(axis=(1, 2)), 1 / LONGEST_STEP)[:, None]
-        logs = np.log1p(lengths[:, :, None, None] * rates[:, None]).sum(axis=3) @ WEIGHTS
-        choice = np.argmin(lengths * (step @ price)[:, None] - logs, axis=1)
-        x[moving] += np.take_along_axis(lengths, choice[:, None], axis=1) * step
-        far = -(gradient * step).sum(axis=1) > CENTRED
-        moving, V = moving[far], V[far]
+        decrement = -(gradient * step).sum(axis=1)
+        change = adjoint(U) @ family.matrix(step)[:, None] @ U
+        linear = (rows @ step[..., None])[..., 0]
+        # Near the centre a damped step does as well as a line search, and needs no eigenvalues.
+        reach = np.hstack([np.linalg.norm(change, axis=(2, 3)), np.abs(linear)]).max(axis=1)
+        lengths, far = 1 / (1 + reach), decrement > CENTRED
+        if far.any():
+            rates = np.linalg.eigvalsh(change[far]).reshape(far.sum(), -1)
+            lengths[far] = _best_lengths(np.hstack([rates, linear[far]]), counts, step[far] @ price)
+        x[moving] += lengths[:, None] * step
+        moving, V, L = moving[far], V[far], L[far]
         if not moving.size:
             break
     return x
+
+
+def _best_lengths(rates: RealArray, counts: RealArray, slopes: RealArray) -> RealArray:
+    """For each row, about the t that minimises slope t - sum of count log(1 + rate t)."""
+    lengths = STEP_SHARES / np.maximum(-rates.min(axis=1), 1 / LONGEST_STEP)[:, None]
+    logs = np.log1p(lengths[..., None] * rates[:, None]) @ counts
+    return lengths[np.arange(len(rates)), np.argmin(lengths * slopes[:, None] - logs, axis=1)]
 
 
 def lmi_scales(M: ComplexArray, structure: BlockStructure, start: Scales) -> Scales:

@@ -6,7 +6,7 @@ Pi has only a few entries for each unknown. So the matrix of a Newton step is re
 cost that grows with the square of their number, and no unknown needs a dense matrix of its own.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy
@@ -50,6 +50,7 @@ class Multipliers:
         # trace . x is the trace of D_right, and `identity` is the x of D = I, G = 0.
         self.trace = (self._coefficients @ ((self.rows == self.columns) & (self.rows < m))).real
         self.identity = (self.trace > 0).astype(float)
+        self.is_diagonal = all(isinstance(b, FullBlock) or b.size == 1 for b in structure.blocks)
 
     def matrix(self, x: RealArray) -> ComplexArray:
         """Pi(x), for one x or a row of them."""
@@ -66,20 +67,34 @@ class Multipliers:
         """Two matrices N whose inequalities say D > 0 and, nearly, -cap D < G < cap D."""
         return np.multiply.outer(np.multiply.outer(0.5j / cap, [1, -1]), self.real)
 
+    def cap_rows(self, cap: RealArray) -> RealArray:
+        """Where the scales are diagonal, the inequalities of `caps` as rows L with L x > 0."""
+        D, G = self._diagonals
+        D = D * (1 - np.multiply.outer(0.25 / cap**2, self.real.sum(axis=0)))[..., None]
+        G = np.multiply.outer(1 / cap, G)
+        return np.concatenate([D + G, D - G], axis=-2)
+
+    @cached_property
+    def _diagonals(self) -> tuple[RealArray, RealArray]:
+        """The diagonals of D_right and of G, with a column for each unknown."""
+        Pi, m = self.matrix(np.eye(len(self.trace))), self.structure.inputs
+        G = np.einsum("kij,ji->ik", 1j * Pi[:, :m, m:], self.real)
+        return np.einsum("kii->ik", Pi[:, :m, :m]).real.copy(), G.real
+
     def traces(self, P: ComplexArray) -> RealArray:
         """Re trace(Pi_k P) for each unknown k, for one P or a stack."""
         return (self._coefficients @ P[..., self.columns, self.rows].T).T.real
 
     def products(self, P: ComplexArray, Q: ComplexArray) -> RealArray:
         """Re sum_c trace(Pi_k Q_c Pi_l P_c), for Hermitian P and Q indexed (problem, c)."""
-        count = len(self.rows)
-        total = np.zeros((len(P), count, count), dtype=complex)
-        for c in range(P.shape[1]):
-            term = Q[:, c].take(self.columns, axis=1).take(self.rows, axis=2)
-            term *= P[:, c].conj().take(self.rows, axis=1).take(self.columns, axis=2)
-            total += term
-        half = self._coefficients @ total.transpose(1, 0, 2).reshape(count, -1)
-        whole = self._coefficients @ half.reshape(-1, count).T
+        count, total = len(self.rows), np.zeros(0, dtype=complex)
+        # With the problems along the last axis, each entry is gathered for all of them at once.
+        for c, (p, q) in enumerate(zip(*(np.moveaxis(X, 0, -1) for X in (P, Q)), strict=True)):
+            term = q.take(self.columns, axis=0).take(self.rows, axis=1)
+            term *= p.conj().take(self.rows, axis=0).take(self.columns, axis=1)
+            total = total + term if c else term
+        half = (self._coefficients @ total.reshape(count, -1)).reshape(-1, count, len(P))
+        whole = self._coefficients @ half.swapaxes(0, 1).reshape(count, -1)
         return whole.real.reshape(len(half), len(half), -1).T
 
     def scales(self, x: RealArray, start: Scales, size: RealArray | float) -> Scales:

@@ -46,7 +46,7 @@ DAMPING = 1e-14
 # Matrix scales may amplify the rounding errors in the scaled matrix by no more than this.
 LARGEST_CANCELLATION = 1e7
 # Stacks are taken in parts, so that no work array has more entries than this.
-WORK_ENTRIES = 2**17
+WORK_ENTRIES = 2**16
 
 # Smaller eigenvalues of N* N, relative to the largest, are rounding error and carry no weight.
 SMALLEST_EIGENVALUE = 1e-16
@@ -105,7 +105,10 @@ def upper_bound(
 
 
 class _NewtonSearch:
-    """Newton iterates for a stack. Each matrix has its own sharpness, and stops in its own time."""
+    """Newton iterates for a stack. Each matrix has its own sharpness, and stops in its own time.
+
+    The scales of `start` are diagonal.
+    """
 
     def __init__(
         self, M: ComplexArray, structure: BlockStructure, directions: Scales, start: Scales
@@ -114,8 +117,9 @@ class _NewtonSearch:
         self.repeated = repeated_slices(structure)
         self.scales = start
         # Scales can shrink M by many decades; bring it back, lest N* N underflow.
-        self.M = M / np.abs(start.apply(M)).max(axis=(1, 2), keepdims=True)
-        self.N = start.apply(self.M)
+        N = M * (diagonals(start.left)[:, :, None] / diagonals(start.right)[:, None])
+        size = np.abs(N).max(axis=(1, 2), keepdims=True)
+        self.M, self.N = M / size, N / size
         self.eigenvalues, self.V = np.linalg.eigh(adjoint(self.N) @ self.N)
         self.p = np.full(len(M), FIRST_SHARPNESS)
 
@@ -224,10 +228,9 @@ def derivatives(
     weights /= weights.sum(axis=1, keepdims=True)
     slopes = weights / lam
     W = N @ V / np.sqrt(eigenvalues[:, -1, None, None])
-    XW = _each_times(directions.left, W)
-    R = adjoint(W)[:, None] @ XW
-    Q = adjoint(V)[:, None] @ _each_times(directions.right, V)
-    change = R - _pair_means(lam)[:, None] * Q
+    R, Q = _in_basis(directions.left, W), _in_basis(directions.right, V)
+    change = _times(Q, -_pair_means(lam))
+    change += R
 
     log_rates = np.diagonal(change, axis1=2, axis2=3).real / lam[:, None]
     gradient = np.einsum("fki,fi->fk", log_rates, weights)
@@ -235,10 +238,11 @@ def derivatives(
     gap = -(weights * logs).sum(axis=1)
     drift = p[:, None] * np.einsum("fki,fi->fk", log_rates, weights * (logs + gap[:, None]))
 
+    R += change
     hessian = (
-        _inner(XW, XW * slopes[:, None, None])
-        - _inner(Q, (R + change) * _pair_means(slopes)[:, None])
-        + _inner(change, change * _divided_differences(lam, slopes, p)[:, None])
+        _weighted_products(directions.left, W, slopes)
+        - _inner(Q, _times(R, _pair_means(slopes)))
+        + _inner(change, _times(change, _divided_differences(lam, slopes, p)))
         - p[:, None, None] * gradient[:, :, None] * gradient[:, None]
     )
     return Derivatives(gradient, (hessian + hessian.swapaxes(1, 2)) / 2, drift, gap)
@@ -250,6 +254,35 @@ def _relative(eigenvalues: RealArray) -> RealArray:
 
 def _pair_means(values: RealArray) -> RealArray:
     return (values[:, :, None] + values[:, None]) / 2
+
+
+def _times(X: ComplexArray, factors: RealArray) -> ComplexArray:
+    """X[f, k] times factors[f], entry by entry, in real arithmetic."""
+    return (X.view(float) * np.repeat(factors, 2, axis=2)[:, None]).view(complex)
+
+
+def _diagonals_only(X: ComplexArray) -> RealArray | None:
+    """The diagonals of a stack that has nothing else, as when no scalar is repeated."""
+    found = diagonals(X)
+    return found if np.count_nonzero(found) == np.count_nonzero(X) else None
+
+
+def _in_basis(X: ComplexArray, V: ComplexArray) -> ComplexArray:
+    """V[f]* X[k] V[f], indexed (f, k)."""
+    count, rows, n = V.shape
+    # An outer product for each row is quicker only where most blocks have just one.
+    if rows > 2 * (len(X) + 1) or (x := _diagonals_only(X)) is None:
+        return adjoint(V)[:, None] @ _each_times(X, V)
+    outer = np.einsum("fri,frj->frij", V.conj(), V, order="C")
+    return (x @ outer.reshape(count, rows, -1).view(float)).view(complex).reshape(count, -1, n, n)
+
+
+def _weighted_products(X: ComplexArray, W: ComplexArray, slopes: RealArray) -> RealArray:
+    """Re trace(X[k] X[l] W[f] diag(slopes[f]) W[f]*), indexed (f, k, l)."""
+    if (x := _diagonals_only(X)) is None:
+        XW = _each_times(X, W)
+        return _inner(XW, XW * slopes[:, None, None])
+    return x @ ((W.real**2 + W.imag**2) @ slopes[..., None] * x.T)
 
 
 def _each_times(X: ComplexArray, V: ComplexArray) -> ComplexArray:
