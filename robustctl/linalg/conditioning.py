@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.errors import NumericalError
 from robustctl.linalg.compensated import product, solve_product
+from robustctl.linalg.remembered import remembered
 
 SPREAD = 1e3  # the widest ratio of |A| to the slowest pole that is left in one block
 LEAST_GAP = 1.2  # the least ratio of pole sizes across a cut
@@ -127,6 +128,13 @@ class Dynamics:
         return Dynamics(self.A[states, states], self.B[states], self.C[:, states])
 
 
+@remembered
+def eigenvalues(A: np.ndarray) -> np.ndarray:
+    """LAPACK's, for a matrix whose poles are asked for again and again."""
+    return np.linalg.eigvals(A)
+
+
+@remembered
 def _probed(A: np.ndarray, centre: float, dt: float | None) -> tuple[RealArray, np.ndarray]:
     """Distances from the poles, and (xI - A)^-1 at points x that far away.
 
@@ -134,7 +142,7 @@ def _probed(A: np.ndarray, centre: float, dt: float | None) -> tuple[RealArray, 
     resonances that are repeated, or nearly so.
     """
     shifted = A - centre * np.eye(len(A))
-    values = np.linalg.eigvals(shifted)
+    values = eigenvalues(shifted)
     sizes = np.sort(np.abs(values[values != 0])) if values.any() else np.ones(1)
     points, origins = sizes[[0, len(sizes) // 2, -1]], np.zeros(3)
     damping = np.abs(values.real if dt is None else np.abs(values + centre) - 1)
@@ -174,7 +182,7 @@ def crowded_centres(A: np.ndarray, dt: float | None) -> list[float]:
     """Those of z = 1 and z = -1 that have a pole near them."""
     if dt is None or not A.size:
         return []
-    values = np.linalg.eigvals(A)
+    values = eigenvalues(A)
     return [centre for centre in (1.0, -1.0) if np.abs(values - centre).min() < CROWDED]
 
 
@@ -231,6 +239,7 @@ def _separated_in_z(block: Dynamics, dt: float, spread: float) -> list[Dynamics]
     return parts
 
 
+@remembered
 def _separated(dynamics: Dynamics, spread: float) -> list[Dynamics]:
     rest = dynamics.scaled()
     cut = _cut(rest.A, spread)
@@ -287,7 +296,7 @@ def _cut(A: np.ndarray, spread: float) -> float | None:
     """A pole size in the widest gap below the fastest poles, or None if A is not stiff."""
     if len(A) < 2:
         return None
-    sizes = np.sort(np.abs(np.linalg.eigvals(A)))[::-1]
+    sizes = np.sort(np.abs(eigenvalues(A)))[::-1]
     norm = np.linalg.norm(A, 1)
     # Integrators that the structure of A reveals are exact as they stand.
     exact_zeros = np.count_nonzero(sizes == 0) if _has_empty_line(A) else 0
@@ -303,6 +312,7 @@ def _has_empty_line(A: np.ndarray) -> bool:
     return not (A.any(axis=0).all() and A.any(axis=1).all())
 
 
+@remembered
 def complex_schur(A: np.ndarray) -> tuple[ComplexArray, ComplexArray]:
     """Upper triangular T and unitary Z with A = Z T Z*."""
     return (

@@ -21,6 +21,7 @@ from robustctl.linalg.conditioning import (
     CROWDED,
     SPREAD,
     Dynamics,
+    eigenvalues,
     main_centre,
     require_finite,
     state_scales,
@@ -44,7 +45,7 @@ def poles(A: np.ndarray, spread: float = SPREAD, dt: float | None = None) -> Com
     if dt is None and (near_one := np.abs(np.diag(A) - 1) < CROWDED).any():
         bare = bare.in_units(state_scales(A - np.diag(near_one)))
     blocks = [(block, main_centre(block.A, dt)) for block in time_scales(bare, dt, spread)]
-    found = [np.linalg.eigvals(block.shifted(centre).A) + centre for block, centre in blocks]
+    found = [eigenvalues(block.shifted(centre).A) + centre for block, centre in blocks]
     return np.concatenate(found).astype(complex)
 
 

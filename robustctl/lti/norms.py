@@ -7,7 +7,7 @@ import scipy
 
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.errors import NumericalError, ProblemError
-from robustctl.linalg.conditioning import Dynamics, crowded_centres, require_finite
+from robustctl.linalg.conditioning import Dynamics, crowded_centres, eigenvalues, require_finite
 from robustctl.linalg.lyapunov import gramian_factor
 from robustctl.linalg.stability import boundary_excess, is_stable, poles
 from robustctl.lti.conversions import has_pole_at_nyquist, undiscretised
@@ -83,7 +83,7 @@ def _finite_peak(system: StateSpace) -> Peak:
 
 def _first_guesses(system: StateSpace) -> RealArray:
     """The poles' frequencies, and more others than a response that is not zero can vanish at."""
-    values = np.linalg.eigvals(system.A)
+    values = eigenvalues(system.A)
     count = system.order + 2
     if system.dt is None:
         sizes = np.abs(values[values != 0]) if values.any() else np.ones(1)
@@ -129,7 +129,7 @@ def crossing_frequencies(system: StateSpace, level: float) -> RealArray:
     unit = _normalised(system, level)
     if system.dt is None:
         values = _continuous_eigenvalues(unit)
-        sizes = np.abs(np.linalg.eigvals(system.A))
+        sizes = np.abs(eigenvalues(system.A))
         floor = sizes[sizes > 0].min(initial=np.abs(values).max(initial=0.0))
     else:
         values = _pencil_eigenvalues(unit)

@@ -1,5 +1,7 @@
 """Evaluate C (sI - A)^-1 B at many frequencies at once, accurately and in bounded memory."""
 
+from functools import cached_property
+
 import numpy as np
 
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
@@ -8,20 +10,27 @@ from robustctl.linalg.conditioning import (
     centred,
     centres,
     complex_schur,
+    eigenvalues,
     joined,
     main_centre,
     offsets,
     time_scales,
 )
+from robustctl.linalg.remembered import remembered
 
 BATCH_ENTRIES = 2**19
 CANCELLATION = 1e5  # the ratio of a sum's terms to its value that calls for a second opinion
 NEAR_POLE = 1e-7  # relative distance; a double pole is computed only to sqrt(eps)
 LARGE = 20  # states
+MODAL_ORDER = 60  # from here on, a long sweep is worth the eigenvectors
+SENSITIVE = 100.0  # the condition number of a pole at which partial fractions lose too much
+PANEL = 20  # rows of a back substitution that take what lies below them in one product
 
 
 class Resolvent:
     """One triangular form of a model with states, after which a point costs O(n^2).
+
+    A long sweep of a large model whose poles are well conditioned takes partial fractions, at O(n).
 
     The triangular form loses the model's pattern of zeros, and with it an exact pole or a steep
     roll-off. At such points the given matrices are also solved directly, and the answer with the
@@ -30,8 +39,7 @@ class Resolvent:
     """
 
     def __init__(self, dynamics: Dynamics, dt: float | None) -> None:
-        self._dt = dt
-        self._given = dynamics.scaled(dt)
+        self._dt, self._dynamics = dt, dynamics
         parts = [(part, main_centre(part.A, dt)) for part in time_scales(dynamics, dt)]
         is_large = dt is None and len(dynamics.A) > LARGE and len(parts) > 1
         self._slowest = _pole_sizes(parts[-2][0]).min() if is_large else 0.0
@@ -48,16 +56,35 @@ class Resolvent:
         # The largest entry that shares a row or column with a pole sets the error in that pole.
         self._pole_scales = np.maximum(sizes.max(axis=0), sizes.max(axis=1))[:, None]
 
+    @cached_property
+    def _given(self) -> Dynamics:
+        return self._dynamics.scaled(self._dt)
+
+    @cached_property
+    def _modes(self) -> tuple[ComplexArray, RealArray] | None:
+        """Each pole's residue as a row, and the size of its terms; None if a pole is sensitive."""
+        T, B, C = self._triangular.A, self._triangular.B, self._triangular.C
+        if T.size * 2 < B.size * len(C) or (pair := _eigenvectors(T)) is None:
+            return None
+        V, W = pair
+        residues = (C @ V).T[:, :, None] * (W @ B)[:, None]
+        sizes = (self._output_scales @ np.abs(V)) * (np.abs(W) @ np.abs(B)).max(axis=1)
+        return residues.reshape(len(T), -1), sizes
+
     def __call__(self, omega: RealArray) -> ComplexArray:
         """Values shaped (frequencies, outputs, inputs); every entry is inf at a pole."""
-        (n, inputs), outputs = self._given.B.shape, len(self._given.C)
+        (n, inputs), outputs = self._dynamics.B.shape, len(self._dynamics.C)
         values = np.empty((len(omega), outputs, inputs), dtype=complex)
         errors = np.empty(len(omega))
         with np.errstate(all="ignore"):
-            for batch in batches(np.arange(len(omega)), max(n, outputs) * inputs):
-                values[batch], errors[batch] = self._substitute(omega[batch])
-            sizes = np.abs(values).max(axis=(1, 2))
-            doubtful = np.flatnonzero(~(errors <= CANCELLATION * EPS * sizes) | np.isinf(errors))
+            doubtful = np.arange(len(omega))
+            is_modal = n >= MODAL_ORDER and len(omega) >= n and self._modes is not None
+            for by_modes in (True, False)[not is_modal :]:
+                for batch in batches(doubtful, max(n, outputs) * inputs):
+                    values[batch], errors[batch] = self._evaluate(omega[batch], by_modes)
+                sizes = np.abs(values).max(axis=(1, 2))
+                sound = (errors <= CANCELLATION * EPS * sizes) & np.isfinite(errors)
+                doubtful = np.flatnonzero(~sound)
             for where in batches(doubtful, n * (n + inputs + outputs)):
                 direct, direct_errors = self._solve(self._given, omega[where])
                 better = ~(direct_errors > errors[where])
@@ -65,16 +92,18 @@ class Resolvent:
         values[~np.isfinite(values).all(axis=(1, 2))] = np.inf
         return values
 
-    def _substitute(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+    def _evaluate(self, omega: RealArray, by_modes: bool) -> tuple[ComplexArray, RealArray]:
         T, B, C = self._triangular.A, self._triangular.B, self._triangular.C
-        n, inputs = B.shape
+        inputs = B.shape[1]
         distances = (offsets(omega, self._dt, self._origins) - np.diag(T)).T
-        X = np.empty((n, inputs * len(omega)), dtype=complex)
-        for row in reversed(range(n)):
-            driven = (T[row, row + 1 :] @ X[row + 1 :]).reshape(inputs, -1) + B[row, :, None]
-            X[row] = (driven / distances[row]).ravel()
-        values = (C @ X).reshape(len(C), inputs, -1).transpose(2, 0, 1)
-        errors = EPS * (self._output_scales @ np.abs(X)).reshape(-1, len(omega)).max(axis=0)
+        if by_modes and self._modes:
+            residues, sizes = self._modes
+            values = (1 / distances.T @ residues).reshape(len(omega), len(C), inputs)
+            errors = EPS * sizes @ (1 / np.abs(distances))
+        else:
+            X = back_substitute(T, distances, B[:, :, None])
+            values = (C @ X).reshape(len(C), inputs, -1).transpose(2, 0, 1)
+            errors = EPS * (self._output_scales @ np.abs(X)).reshape(-1, len(omega)).max(axis=0)
         errors[(np.abs(distances) <= NEAR_POLE * self._pole_scales).any(axis=0)] *= 1 / NEAR_POLE
         if self._slow:
             slow, slow_errors = self._solve(self._slow, omega)
@@ -102,8 +131,39 @@ class Resolvent:
         return values, errors
 
 
+def back_substitute(T: ComplexArray, distances: ComplexArray, B: np.ndarray) -> ComplexArray:
+    """(sI - T)^-1 B for a triangular T, given s - diag(T) with a column for each point s.
+
+    B is indexed (row, input, point), and the result has its last two axes as one.
+    """
+    n, inputs = B.shape[:2]
+    X = np.empty((n, inputs, distances.shape[1]), dtype=complex)
+    X[:] = B
+    flat = X.reshape(n, -1)
+    for stop in range(n, 0, -PANEL):
+        start = max(stop - PANEL, 0)
+        if stop < n:
+            flat[start:stop] += T[start:stop, stop:] @ flat[stop:]
+        for row in reversed(range(start, stop)):
+            flat[row] += T[row, row + 1 : stop] @ flat[row + 1 : stop]
+            X[row] /= distances[row]
+    return flat
+
+
+@remembered
+def _eigenvectors(T: ComplexArray) -> tuple[ComplexArray, ComplexArray] | None:
+    """Those of a triangular matrix, in the order of its diagonal, and their inverse."""
+    try:
+        poles, V = np.linalg.eig(T)
+        W = np.linalg.inv(V)
+    except np.linalg.LinAlgError:
+        return None
+    is_sound = np.array_equal(poles, np.diag(T)) and np.linalg.norm(W, axis=1).max() < SENSITIVE
+    return (V.astype(complex), W.astype(complex)) if is_sound else None
+
+
 def _pole_sizes(part: Dynamics) -> RealArray:
-    return np.abs(np.linalg.eigvals(part.A))
+    return np.abs(eigenvalues(part.A))
 
 
 def _triangular(block: Dynamics) -> Dynamics:

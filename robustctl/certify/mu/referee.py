@@ -263,9 +263,9 @@ class Comparison:
         omega, structure = mu.frequency, self.loop.structure
         if not self.parameters:
             unit = (np.eye(size, dtype=complex) for size in (structure.outputs, structure.inputs))
-            noise = self._noise(omega, *unit)
             found = attained(self._written(omega, {}), mu.perturbation, structure.is_mixed)
-            if found >= mu.lower * (1 - SAME_BOUND) - min(noise, NO_EFFECT):
+            least = mu.lower * (1 - SAME_BOUND)
+            if found >= least or found >= least - min(self._noise(omega, *unit), NO_EFFECT):
                 return None
             return f"on the written loop the perturbation gives {found:.9g}, not {mu.lower:.9g}"
         M = self.loop.closed(self.K).response(omega)[0]
