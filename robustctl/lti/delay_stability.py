@@ -338,13 +338,18 @@ def _conditioned(system: DelaySystem) -> StateSpace:
 def _decoupled(T: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     """U and V with T V = V U, where U couples only poles that are too close to part."""
     U, V = np.diag(np.diag(T)), np.eye(len(T), dtype=complex)
-    for j in range(len(T)):
-        for i in reversed(range(j)):
-            rest = V[i, i + 1 : j] @ U[i + 1 : j, j] - T[i, i + 1 : j + 1] @ V[i + 1 : j + 1, j]
-            if abs(rest) < LARGEST_MULTIPLIER * abs(gap := T[i, i] - T[j, j]):
-                V[i, j] = rest / gap
+    coupled = np.zeros(len(T), dtype=bool)  # the columns of U that have more than their diagonal
+    for i in reversed(range(len(T))):
+        driven, gaps = T[i, i + 1 :] @ V[i + 1 :], T[i, i] - np.diag(T)
+        plain = ~coupled & (np.abs(driven) < LARGEST_MULTIPLIER * np.abs(gaps))
+        plain[: i + 1] = False
+        V[i, plain] = -driven[plain] / gaps[plain]
+        for j in i + 1 + np.flatnonzero(~plain[i + 1 :]):
+            rest = V[i, i + 1 : j] @ U[i + 1 : j, j] - driven[j]
+            if abs(rest) < LARGEST_MULTIPLIER * abs(gaps[j]):
+                V[i, j] = rest / gaps[j]
             else:
-                U[i, j] = -rest
+                U[i, j], coupled[j] = -rest, True
     return (U, V) if np.linalg.cond(V) < WORST_CONDITION else (T, np.eye(len(T), dtype=complex))
 
 

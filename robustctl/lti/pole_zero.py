@@ -25,10 +25,12 @@ def zeros_in_s(system: StateSpace) -> ComplexArray:
     if not system.order:
         return np.zeros(0, complex)
     G = system.with_dynamics(system.dynamics.scaled(system.dt))
-    A, b, c, d = _shifted(G), G.B[:, 0], G.C[0], G.D.item()
+    A, b, c, d = _shifted(G).astype(float), G.B[:, 0], G.C[0].astype(float), G.D.item()
     while not d and b.any():
-        Q = np.linalg.qr(b[:, None], mode="complete")[0]
-        A, c = Q.T @ A @ Q, c @ Q
+        moved = np.union1d([0], np.flatnonzero(b))  # The reflection leaves the other states alone.
+        Q = np.linalg.qr(b[moved, None], mode="complete")[0]
+        A[moved] = Q.T @ A[moved]
+        A[:, moved], c[moved] = A[:, moved] @ Q, c[moved] @ Q
         d = c[0] if abs(c[0]) > NO_FEEDTHROUGH * np.linalg.norm(c) else 0.0
         A, b, c = A[1:, 1:], A[1:, 0], c[1:]
     return _in_s(A - np.outer(b, c) / d, system.dt) if d else np.zeros(0, complex)

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.linalg.conditioning import (
@@ -25,6 +26,7 @@ LARGE = 20  # states
 MODAL_ORDER = 60  # from here on, a long sweep is worth the eigenvectors
 SENSITIVE = 100.0  # the condition number of a pole at which partial fractions lose too much
 PANEL = 20  # rows of a back substitution that take what lies below them in one product
+NARROW = 0.25  # the share of its diagonals up to which a matrix is solved as a band
 
 
 class Resolvent:
@@ -85,8 +87,9 @@ class Resolvent:
                 sizes = np.abs(values).max(axis=(1, 2))
                 sound = (errors <= CANCELLATION * EPS * sizes) & np.isfinite(errors)
                 doubtful = np.flatnonzero(~sound)
-            for where in batches(doubtful, n * (n + inputs + outputs)):
-                direct, direct_errors = self._solve(self._given, omega[where])
+            band = self._band if len(doubtful) else None
+            for where in batches(doubtful, n * ((band.rows if band else n) + inputs + outputs)):
+                direct, direct_errors = self._solve_given(omega[where])
                 better = ~(direct_errors > errors[where])
                 values[where[better]] = direct[better]
         values[~np.isfinite(values).all(axis=(1, 2))] = np.inf
@@ -112,6 +115,19 @@ class Resolvent:
             errors[np.abs(omega) <= NEAR_POLE * self._slowest] = np.inf
         errors[~np.isfinite(errors)] = np.inf
         return values, errors
+
+    @cached_property
+    def _band(self) -> "_Band | None":
+        band = _Band(self._given, self._dt) if len(self._given.A) > LARGE else None
+        return band if band and band.below + band.above < NARROW * len(self._given.A) else None
+
+    def _solve_given(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+        if self._band and (found := self._band.solve(omega)):
+            return found
+        if self._band and len(omega) > 1:  # Only the points at fault need the full matrix.
+            values, errors = zip(*map(self._solve_given, np.array_split(omega, 2)), strict=True)
+            return np.concatenate(values), np.concatenate(errors)
+        return self._solve(self._given, omega)
 
     def _solve(self, part: Dynamics, omega: RealArray) -> tuple[ComplexArray, RealArray]:
         A, B, C = part.A, part.B, part.C
@@ -160,6 +176,49 @@ def _eigenvectors(T: ComplexArray) -> tuple[ComplexArray, ComplexArray] | None:
         return None
     is_sound = np.array_equal(poles, np.diag(T)) and np.linalg.norm(W, axis=1).max() < SENSITIVE
     return (V.astype(complex), W.astype(complex)) if is_sound else None
+
+
+class _Band:
+    """A model whose A has few diagonals, as a rod or a chain has. A point costs O(n)."""
+
+    def __init__(self, dynamics: Dynamics, dt: float | None) -> None:
+        self._dynamics, self._dt = dynamics, dt
+        rows, columns = np.nonzero(dynamics.A)
+        self.below = int((rows - columns).max(initial=0))
+        self.above = int((columns - rows).max(initial=0))
+        self.rows = 2 * self.below + self.above + 1  # LAPACK's, with room for the pivoting
+
+    @cached_property
+    def _packed(self) -> RealArray:
+        """A row for each column of -A."""
+        A = centred(self._dynamics.A, self._dt)
+        packed, (rows, columns) = np.zeros((len(A), self.rows)), np.nonzero(A)
+        packed[columns, self.below + self.above + rows - columns] = -A[rows, columns]
+        return packed
+
+    def solve(self, omega: RealArray) -> tuple[ComplexArray, RealArray] | None:
+        """Values and error estimates, with all points as the diagonal blocks of one band.
+
+        None at a pole or an overflow, which would spread to the other blocks.
+        """
+        A, B, C = self._dynamics.A, self._dynamics.B, self._dynamics.C
+        count, n, widths = len(omega), len(A), (self.below, self.above)
+        shifted = np.tile(self._packed.astype(complex), (count, 1, 1))
+        shifted[:, :, sum(widths)] += offsets(omega, self._dt, centres(np.diag(A), self._dt))
+        lapack = scipy.linalg.lapack
+        LU, pivots, singular = lapack.zgbtrf(shifted.reshape(-1, self.rows).T, *widths)
+        if singular:
+            return None
+        X, Y = (
+            lapack.zgbtrs(LU, *widths, np.tile(M, (count, 1)), pivots, trans=transposed)[0]
+            for transposed, M in enumerate((B, C.T))
+        )
+        X, Y = X.reshape(count, n, -1), np.abs(Y).reshape(count, n, -1)
+        sizes, spread = np.abs(X), np.zeros((count, n + sum(widths), B.shape[1]))
+        for k in range(sum(widths) + 1):
+            spread[:, k : k + n] += np.abs(shifted[:, :, self.below + k, None]) * sizes
+        errors = EPS * (Y.swapaxes(1, 2) @ spread[:, self.above : self.above + n]).max(axis=(1, 2))
+        return (C @ X, errors) if np.isfinite(errors).all() else None
 
 
 def _pole_sizes(part: Dynamics) -> RealArray:

@@ -1,8 +1,8 @@
 """A model with one input and one output: its poles, and the frequencies that resolve it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -76,6 +76,8 @@ class PolesAndZeros:
         """Cancelled ones included. A loop round a dead time has no end of them, and gives a few."""
         if self._ratio:
             return continuous_poles(self._ratio)
+        if isinstance(self.model.form, StateForm):
+            return _of_matrices(poles_in_s, self._continuous)
         if not self.system.has_delayed_loop:
             return poles_in_s(self.system.system)
         found = characteristic_roots(self.system)
@@ -89,6 +91,8 @@ class PolesAndZeros:
         """None are given where paths with unequal dead times add."""
         if self._ratio:
             return continuous_poles(self._ratio.inverse())
+        if isinstance(self.model.form, StateForm):
+            return _of_matrices(zeros_in_s, self._continuous)
         return zeros_in_s(self.system.undelayed) if self.system.is_series else np.zeros(0, complex)
 
     @cached_property
@@ -147,6 +151,12 @@ class PolesAndZeros:
         if (errors <= ROUGHLY * np.abs(slow.real) + UNDAMPED * np.abs(slow)).all():
             return rough
         return np.append(self._roots, rough[np.abs(rough) * model.dt > 1])
+
+
+@lru_cache(maxsize=8)
+def _of_matrices(roots: Callable[[StateSpace], ComplexArray], model: Model) -> ComplexArray:
+    """Kept, since the grid, the filter and the count of encirclements each ask for them."""
+    return roots(model.state_space())
 
 
 def is_improper(model: Model) -> bool:

@@ -80,3 +80,25 @@ def test_companion_forms_of_any_spread_and_gain(seed):
     system = series(examples.all_pole(den), StateSpace.static(gain))
     omega = np.geomspace(1e-6, 1e8, 60)
     assert_allclose(system.response(omega)[:, 0, 0], gain / np.polyval(den, 1j * omega), rtol=1e-8)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.parametrize("back", [0.0, 0.5, 1.0])
+def test_a_long_chain_keeps_its_relative_accuracy(back, dt):
+    """The determinant of a tridiagonal matrix has a recurrence, and its corner minor is 1."""
+    n, omega = 40, np.geomspace(1e-2, 15 if dt else 1e4, 50)
+    A = np.eye(n, k=-1) + back * np.eye(n, k=1) - 3 * np.eye(n)
+    G = StateSpace(A, np.eye(n, 1) * [1, 2], np.eye(1, n, n - 1), np.zeros((1, 2)), dt)
+    x, before, determinant = np.exp(1j * omega * dt) if dt else 1j * omega, 0, 1
+    for _ in range(n):
+        before, determinant = determinant, (x + 3) * determinant - back * before
+    assert_allclose(G.response(omega)[:, 0], np.outer(1 / determinant, [1, 2]), rtol=1e-9)
+
+
+def test_a_pole_of_a_long_chain_spoils_no_other_frequency():
+    n, omega = 40, np.array([50.0, 0.0, 100.0])
+    A = np.eye(n, k=-1) - np.diag(np.arange(n) > 0)
+    G = StateSpace(A, np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1)))
+    found, s = G.response(omega).ravel(), 1j * omega[::2]
+    assert np.isinf(found[1])
+    assert_allclose(found[::2], 1 / (s * (s + 1) ** (n - 1)), rtol=1e-9)
