@@ -6,6 +6,7 @@ It follows YAML 1.2 where PyYAML follows 1.1: `1e-3` and `-.5` are numbers, `010
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False} | {
 }
 # What comes along when a problem is copied from a web page or a chat.
 _PASTED = dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F], " ") | dict.fromkeys([0x200B, 0xFEFF], "")
+_PASTED[0xE003] = "\ufffd"  # It would pass for _JOINT.
 _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 _WHOLE_PART = re.compile(r"[-+\u2212]?[0-9]+")
 _UNIT = "|".join(map(re.escape, UNITS))
@@ -32,7 +34,12 @@ _DECIMALS = re.compile(rf"[0-9]+([eE][-+]?[0-9]+)?( ({_UNIT})|(?![sh]$)({_UNIT})
 _CALL = re.compile(r"(?<!\w)(?:diag|eye|zeros|ones|tf|zpk|ss|pid|pidstd) *\(")
 _CALL_PARTS = re.compile(rf"{_CALL.pattern}|[()\"\n]|: | #")
 _HIDDEN = "\ue000\ue001\ue002"
-_HIDE, _REVEAL = str.maketrans("[],", _HIDDEN), str.maketrans(_HIDDEN, "[],")
+# So are the commas of a long row of numbers, which then costs one event and not one for each.
+_LONG_ROW = re.compile(r"\[[-+.0-9eE]++(?:, [-+.0-9eE]++){31,}+\]")
+_JOINT = "\ue003"
+_JOINED = re.compile(rf"[-+.0-9eE]++{_JOINT}.*")
+_HIDE = str.maketrans("[],", _HIDDEN)
+_REVEAL = str.maketrans(dict(zip(_HIDDEN + _JOINT, [*"[],", ", "], strict=True)))
 _QUOTED_PATH = re.compile(r'"([^"\\]*+\\[^"]*+)"')
 # What \t, \n, \b, \0, \_ and the like become, and no file's name holds.
 _ESCAPED = re.compile(r"[\x00-\x1f\x85\xa0\u2028\u2029]")
@@ -51,7 +58,10 @@ class YamlError(ProblemError):
 
 @dataclass(frozen=True)
 class Node:
-    """A scalar, a list of nodes or a mapping to nodes, with its line and its count of values."""
+    """A scalar, a list of nodes or a mapping to nodes, with its line and its count of values.
+
+    A long row of numbers on one line is a tuple of them.
+    """
 
     content: Any
     line: int
@@ -63,7 +73,7 @@ class Node:
             return {key: node.plain() for key, node in self.content.items()}
         if isinstance(self.content, list):
             return [node.plain() for node in self.content]
-        return self.content
+        return [*self.content] if isinstance(self.content, tuple) else self.content
 
     def along(self, key: Key) -> list["Node"]:
         """This node and its descendants on the path `key`, as far as that exists."""
@@ -79,9 +89,11 @@ class Node:
 
 
 def load(text: str) -> Node:
-    text = _FENCE.sub("", text if text.isascii() else text.translate(_PASTED))
+    text = text if text.isascii() else text.translate(_PASTED)
+    text = _FENCE.sub("", text) if "```" in text else text
+    hidden = _LONG_ROW.sub(lambda row: row[0].replace(", ", _JOINT), _calls_hidden(text))
     try:
-        tree = _Builder(yaml.parse(_calls_hidden(text), Loader=_EVENT_SOURCE)).document()
+        tree = _Builder(yaml.parse(hidden, Loader=_EVENT_SOURCE)).document()
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = min(mark.line + 1, len(text.splitlines())) if mark else 1
@@ -96,7 +108,7 @@ def load(text: str) -> Node:
 
 def _calls_hidden(text: str) -> str:
     """`text`, with the commas and square brackets of each call that closes on its line replaced."""
-    if not _CALL.search(text):
+    if "(" not in text or not _CALL.search(text):
         return text
     pieces: list[str] = []
     done = start = depth = 0
@@ -159,8 +171,19 @@ def _line(event: yaml.Event) -> int:
 
 def _scalar(event: yaml.ScalarEvent) -> Any:
     text = event.value if event.value.isascii() else event.value.translate(_REVEAL)
-    if event.style:
-        return text
+    return text if event.style else _plain_value(text)
+
+
+def _long_row(text: str) -> tuple[Any, ...]:
+    words = text.split(_JOINT)
+    if text.count(".") == len(words):
+        with suppress(ValueError):  # Unless this is raised, each word has one point.
+            return tuple(map(float, words))
+    values = {word: _plain_value(word) for word in set(words)}
+    return tuple(map(values.get, words))
+
+
+def _plain_value(text: str) -> Any:
     if _INTEGER.fullmatch(text):
         return int(text)
     return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
@@ -219,16 +242,25 @@ class _Builder:
         if isinstance(event, yaml.ScalarEvent):
             node = Node(_scalar(event), line)
         elif isinstance(event, yaml.SequenceStartEvent):
-            events = self.members()
-            events = _without_decimal_commas(events) if event.flow_style else events
-            items = [self.node(item, depth + 1) for item in events]
-            node = Node(items, line, 1 + sum(item.size for item in items))
+            node = self.sequence(event, depth)
         else:
             entries = self.mapping(depth)
             node = Node(entries, line, 1 + sum(entry.size for entry in entries.values()))
         if event.anchor:
             self.anchors[event.anchor] = node
         return node
+
+    def sequence(self, start: yaml.SequenceStartEvent, depth: int) -> Node:
+        events = _without_decimal_commas(self.members()) if start.flow_style else self.members()
+        items = []
+        for event in events:
+            # Within brackets a bare scalar has no bracket, so a joint in it is of this very row.
+            if start.flow_style and _reads_as(event, _JOINED):
+                row = _long_row(event.value)
+                next(self.events)  # The closing bracket.
+                return Node(row, _line(start), 1 + len(row))
+            items.append(self.node(event, depth + 1))
+        return Node(items, _line(start), 1 + sum(item.size for item in items))
 
     def members(self) -> Iterator[yaml.Event]:
         for event in self.events:

@@ -1,5 +1,7 @@
 """Matrices as a problem file writes them."""
 
+import math
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -42,6 +44,10 @@ def _rows(value: Any) -> Rows:
 
 
 def _entries(row: list[Any]) -> list[float | str]:
+    if (kinds := {*map(type, row)}) <= {float, int}:
+        with suppress(OverflowError):
+            if math.isfinite(sum(map(abs, row))):
+                return [*map(float, row)] if int in kinds else [*row]
     entries: list[float | str] = []
     try:
         entries.extend(map(as_entry, row))
@@ -71,6 +77,9 @@ def expression_matrix(rows: Rows, scope: Scope) -> ExpressionMatrix:
     varying: dict[tuple[int, int], Expression] = {}
     faults = Faults()
     for i, row in enumerate(rows):
+        if {*map(type, row)} == {float}:
+            numbers[i] = row
+            continue
         for j, entry in enumerate(row):
             if not isinstance(entry, str):
                 numbers[i, j] = entry

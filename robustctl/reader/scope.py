@@ -79,6 +79,8 @@ class ParameterSpec(Spec):
             # Rounding must not take a range that ends at zero, as a dead time's may, beyond it.
             spread = abs(self.nominal) if self.percent == 100 else spread
             ends = (self.nominal - spread, self.nominal + spread)
+            if not all(map(math.isfinite, ends)):
+                raise ProblemError("this range is too wide for floating-point numbers", "percent")
         with under("range"):
             interval = None if ends is None else Interval(*ends)
         if self.nominal is not None:

@@ -3,8 +3,9 @@
 import dataclasses
 import json
 import math
+import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ Figures = dict[str, Any]
 _PROOFS = ("certificate", "cover", "controller", "model")
 # The designed numbers are the only lists that are spelt out, entry by entry.
 _DESIGNS = ("gain", "parameters")
+_LONG_LIST = 100
 _MOST_ENTRIES = 64
 
 
@@ -40,9 +42,26 @@ class Document:
         for check in fields["checks"]:
             if check["evidence"] is None:
                 del check["evidence"]
-        text = json.dumps(fields, indent=2, allow_nan=False)
+        # With an indent json cannot use its encoder in C, so long lists are put in afterwards.
+        mark, long_lists = os.urandom(16).hex(), list[str]()
+
+        def marked(node: Any) -> Any:
+            if isinstance(node, dict):
+                return {key: marked(child) for key, child in node.items()}
+            if isinstance(node, list) and _is_long_and_finite(node):
+                long_lists.append(json.dumps(node))
+                return mark
+            return [*map(marked, node)] if isinstance(node, list) else node
+
+        text = json.dumps(marked(fields), indent=2, allow_nan=False)
         # A list of numbers reads best on one line. No string holds a raw newline, so none matches.
-        return re.sub(r"\[\n[-+.,\de\s]*\]", lambda m: f"[{' '.join(m[0][1:-1].split())}]", text)
+        text = re.sub(r"\[\n[-+.,\de\s]*\]", lambda m: f"[{' '.join(m[0][1:-1].split())}]", text)
+        pieces = zip(text.split(f'"{mark}"'), [*long_lists, ""], strict=True)
+        return "".join(piece for pair in pieces for piece in pair)
+
+
+def _is_long_and_finite(items: Sequence[Any]) -> bool:
+    return len(items) > _LONG_LIST and {*map(type, items)} == {float} and math.isfinite(sum(items))
 
 
 def plain(value: Any) -> Any:
@@ -50,7 +69,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None if math.isnan(value) else str(value)
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [*value] if _is_long_and_finite(value) else [plain(item) for item in value]
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, complex | np.ndarray | np.generic):

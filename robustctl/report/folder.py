@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from robustctl.report.content import Table
 
 RESULT = "result.json"
@@ -95,7 +97,12 @@ def _files_of(document: Mapping[str, Any]) -> list[str]:
 
 
 def csv_bytes(table: Table) -> bytes:
-    return csv_rows([list(table.columns), *zip(*table.columns.values(), strict=True)])
+    columns = [*table.columns.values()]
+    arrays = [each for each in columns if isinstance(each, np.ndarray) and each.ndim == 1]
+    if len(arrays) < len(columns) or any(each.dtype not in (float, int) for each in arrays):
+        return csv_rows([list(table.columns), *zip(*columns, strict=True)])
+    rows = zip(*(map(repr, each.tolist()) for each in arrays), strict=True)
+    return csv_rows([list(table.columns)]) + "".join(f"{','.join(row)}\n" for row in rows).encode()
 
 
 def csv_rows(rows: Iterable[Iterable[Any]]) -> bytes:

@@ -68,3 +68,13 @@ def test_any_text_gives_data_or_a_clean_error():
 )
 def test_encodings(encoding):
     assert decode("title: 20 \u00b0C\r\nk: 1\r".encode(encoding)) == "title: 20 \u00b0C\nk: 1\n"
+
+
+@pytest.mark.parametrize("odd", ["1.5", "7", "-.5e3", "1e5", "1.2.3", "e", "-", "010", "1" * 20])
+def test_a_long_row_reads_as_its_entries_do(odd):
+    for filler in ("0.25", "3"):
+        words = [filler] * 40 + [odd, "2."]
+        row, due = f"[{', '.join(words)}]", [load(f"[{word}]").plain()[0] for word in words]
+        data = load(f"a: &a [{row}] # {row}\nb: '{row}'\nc: x {row}\nd: *a\ne: |\n {row}").plain()
+        assert repr(data["a"]) == repr(data["d"]) == repr([due])
+        assert [data["b"], data["c"], data["e"]] == [row, f"x {row}", row]

@@ -79,9 +79,40 @@ def _without_pairs(heading: str, lines: list[str]) -> list[str]:
 def _grid(path: Path, lines: list[str], offset: int = 0, is_sheet: bool = False) -> Grid:
     """`offset` lines of the file come before these."""
     first, separator = _first_row(path, lines, ("\t",) if is_sheet else _SEPARATORS)
+    columns = None if is_sheet else _plain_columns(lines[first:], separator)
+    if columns:
+        rows = [*range(offset + first + 1, offset + first + 1 + len(columns[0]))]
+    else:
+        columns, rows = _columns(path, lines[first:], offset + first + 1, separator, is_sheet)
+    width = len(columns)
+    # Columns at the end that are left empty may still have headings.
+    widths = {width, width if separator == " " else lines[first].count(separator) + 1}
+    widths |= set(range(2, width) if is_sheet else ())
+    grid = _from_cells(path, _headings(lines[:first], separator, columns, widths), columns, rows)
+    return replace(grid, warnings=_doubts_on_marks(grid, columns, separator, is_sheet))
+
+
+def _plain_columns(lines: list[str], separator: str) -> list[list[str]] | None:
+    """The cells by column, all at once, if the lines are equal rows of nothing but numbers."""
+    text = "\n".join(lines).rstrip("\n") + "\n"
+    width = len(lines[0].replace(separator, " ").split())
+    marks = "." if separator == "," else ".,"
+    number = rf"[-+]?+[0-9]++(?:[{marks}][0-9]++)?+(?:[eE][-+]?+[0-9]++)?+"
+    between = " ++" if separator == " " else rf" *+{re.escape(separator)} *+"
+    row = rf" *+{number}(?:{between}{number}){{{max(width - 1, 1)}}}+ *+\r?\n"
+    if not re.fullmatch(f"(?:{row})++", text):
+        return None
+    cells = text.replace(separator, " ").split()
+    return [cells[place::width] for place in range(width)]
+
+
+def _columns(
+    path: Path, lines: list[str], start: int, separator: str, is_sheet: bool
+) -> tuple[list[list[str]], list[int]]:
+    """The cells by column, without comments or a footer, and the rows' numbers from `start`."""
     rows = {
         number: _cells(line.partition("#")[0], separator)
-        for number, line in enumerate(lines[first:], offset + first + 1)
+        for number, line in enumerate(lines, start)
         if line.strip(f' \t"{separator}') and not _COMMENT.match(line.lstrip())
     }
     while len(rows) > 1 and not any(map(is_number, rows[last := next(reversed(rows))][:2])):
@@ -92,12 +123,7 @@ def _grid(path: Path, lines: list[str], offset: int = 0, is_sheet: bool = False)
             cause = f"it has {len(cells)} columns, the first row {width}"
             raise ProblemError(f"{path}, row {number}: {cause}")
         cells += [""] * (width - len(cells))
-    columns = [[cells[place] for cells in rows.values()] for place in range(width)]
-    # Columns at the end that are left empty may still have headings.
-    widths = {width, width if separator == " " else lines[first].count(separator) + 1}
-    widths |= set(range(2, width) if is_sheet else ())
-    grid = _from_cells(path, _headings(lines[:first], separator, columns, widths), columns, [*rows])
-    return replace(grid, warnings=_doubts_on_marks(grid, columns, separator, is_sheet))
+    return [[cells[place] for cells in rows.values()] for place in range(width)], [*rows]
 
 
 def _from_cells(path: Path, titles: list[str], columns: list[list[str]], rows: list[int]) -> Grid:
