@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray
-from robustctl.algebra.integer_polynomials import composed
+from robustctl.algebra.integer_polynomials import composed, to_fmpq, to_fraction
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,10 @@ def evaluated(forms: np.ndarray, place: Fraction) -> np.ndarray:
 
 def size_at(coefficients: np.ndarray, point: complex) -> Fraction:
     """|Re p| + |Im p| at `point`, exactly."""
-    x, y, real, imaginary = Fraction(point.real), Fraction(point.imag), Fraction(0), Fraction(0)
-    for coefficient in coefficients[::-1]:
+    x, y, real, imaginary = (to_fmpq(Fraction(part)) for part in (point.real, point.imag, 0, 0))
+    for coefficient in map(to_fmpq, coefficients[::-1]):
         real, imaginary = coefficient + x * real - y * imaginary, x * imaginary + y * real
-    return abs(real) + abs(imaginary)
+    return to_fraction(abs(real) + abs(imaginary))
 
 
 @cache

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, Literal, TypeVar
 
 from robustctl.errors import ProblemError
@@ -60,7 +61,12 @@ ZERO, ONE = Number(Fraction(0)), Number(Fraction(1))
 
 def exact(value: float) -> Fraction:
     """The shortest decimal that reads as `value`, so that 0.1 + 0.2 is 0.3 as its author meant."""
-    return Fraction(repr(float(value)))
+    return _shortest_decimal(float(value))
+
+
+@lru_cache(maxsize=1024)
+def _shortest_decimal(value: float) -> Fraction:
+    return Fraction(repr(value))
 
 
 def children(expression: Expression) -> tuple[Expression, ...]:

@@ -109,7 +109,8 @@ def _order(monomial: Monomial) -> tuple[int, Monomial]:
 
 
 def product(factors: Iterable[Quasi]) -> Quasi:
-    return math.prod(factors, start=Quasi.of(1))
+    first, *others = [*factors] or [Quasi.of(1)]
+    return math.prod(others, start=Quasi.of(first))
 
 
 quasi_table = np.frompyfunc(Quasi.of, 1, 1)

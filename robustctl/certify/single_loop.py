@@ -20,6 +20,7 @@ from robustctl.lti.frequencies import FrequencySamples
 ACCURACY = 1e-11  # relative, of Horner's rule in doubles; beyond it, balls take over
 BITS, BITS_PER_DEGREE = 256, 32
 CLUSTER = np.sinh(np.linspace(-7, 7, 141))  # offsets from a root, in units of its real part
+AT_ONCE = 8000  # frequencies, so that the work arrays stay in the cache
 BISECTIONS = 40
 CLEAR = 1e-9  # a smaller value has no sign
 ON_CROSSING = 1e-6  # how near to the real axis or the unit circle a crossing must come, relatively
@@ -91,6 +92,9 @@ class WrittenResponse:
         return fmpq_poly([0 if c.contains(0) else balls.midpoint(c) for c in p.coeffs()])
 
     def __call__(self, omega: RealArray) -> ComplexArray:
+        if np.ndim(omega) == 1 and len(omega) > AT_ONCE:
+            parts = np.array_split(omega, len(omega) // AT_ONCE + 1)
+            return np.concatenate([self(part) for part in parts])
         x = np.expm1(1j * omega * self.dt) if self.dt else 1j * omega
         # The first dead time comes out as a factor, whose rounding no sum can magnify.
         first = self._top[0][0]
@@ -115,7 +119,7 @@ class WrittenResponse:
                     )
                     values[k] = complex(num / den)
         with np.errstate(invalid="ignore"):
-            values = values * np.exp(-1j * omega * first)
+            values = values * np.exp(-1j * omega * first) if first else values
         return np.where(np.isfinite(values), values, np.inf)
 
     @cached_property

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from robustctl.algebra.arrays import EPS
-from robustctl.algebra.boundary import Cell, restricted
-from robustctl.algebra.integer_polynomials import convolved, form_at, to_fmpq_poly
+from robustctl.algebra.integer_polynomials import composed, convolved, form_at, to_fmpq_poly
 from robustctl.certify.roots import root_stability
 from robustctl.lti.classical import UNLIMITED_GAIN, Classical, LoopGain
 from robustctl.outcome import Check, Evidence
@@ -23,6 +23,8 @@ from robustctl.outcome import Check, Evidence
 SLACK = 1e-7
 _MAX_PROOF_CELLS = 50_000
 _FINEST_DIVISION = 2**256
+_NARROW_BITS = 36
+_LONGEST_LEAP = 32  # octaves of v^2
 _FREQUENCY_ROUNDING = 8 * EPS
 
 Settles = Callable[[np.ndarray, float], bool]
@@ -67,22 +69,53 @@ class _Axis:
         pairs = (N + D, N - D), (D + N, D + N), (D - N, D - N)
         return [*(_product(*pair)[0] for pair in pairs), _product(N, D)[1]]
 
-    def everywhere(self, forms: list[np.ndarray], settles: Settles) -> bool:
-        """Halve 0 <= t <= 1, v^2 = t / (1 - t), until `settles(forms, highest w)` on each cell."""
-        waiting = [(np.array(forms), Cell(0, 0))]
+    def everywhere(self, forms: list[np.ndarray], settles: Settles, w: float | None = None) -> bool:
+        """Divide 0 <= t <= 1, v^2 = t / (1 - t), until `settles(forms, highest w)` on each cell.
+
+        The inequality is nearly tight at w. A narrow cell there spares the way down to it.
+        """
+        cuts, stack = self._cuts(w), np.array(forms)
+        whole = cuts[-1]
+        waiting = [
+            (composed(stack, (low, high), (whole - low, whole - high)), low, high, whole)
+            for low, high in pairwise(cuts)
+        ]
         for _ in range(_MAX_PROOF_CELLS):
             if not waiting:
                 break
-            here, cell = waiting.pop()
-            below, above = cell.index + 1, (1 << cell.depth) - cell.index - 1
+            here, low, below, whole = waiting.pop()
+            above = whole - below
             v = math.exp((math.log(below) - math.log(above)) / 2) if above else math.inf
             if settles(here, v if self.dt is None else 2 * math.atan(v) / self.dt):
                 continue
             fails_at_an_end = any(not settles(here[:, [k]], 0.0) for k in (0, -1))
-            if fails_at_an_end or min(below, above) > _FINEST_DIVISION:
+            if fails_at_an_end or min(below, above) > _FINEST_DIVISION * (below - low):
                 return False
-            waiting += [(restricted(here, Cell(1, side)), cell.half(side)) for side in (0, 1)]
+            cut, parts = _division(low, below, whole)
+            for a, b in ((0, cut), (cut, parts)):
+                part = composed(here, (a, b), (parts - a, parts - b))
+                start, width = low * parts, below - low
+                waiting.append((part, start + a * width, start + b * width, whole * parts))
         return not waiting
+
+    def _cuts(self, w: float | None) -> list[int]:
+        """Rising values of t from 0 to 1, as multiples of the last."""
+        if w is None or not 0 < w < self.top:
+            return [0, 1]
+        v = Fraction(w if self.dt is None else math.tan(w * self.dt / 2))
+        top, bottom = v.numerator**2, v.denominator**2
+        whole = 1 << (_NARROW_BITS + abs(top.bit_length() - bottom.bit_length()))
+        middle = whole * top // (top + bottom)
+        return [0, middle - 1, middle + 2, whole] if 1 < middle < whole - 2 else [0, 1]
+
+
+def _division(low: int, high: int, whole: int) -> tuple[int, int]:
+    """The share of a cell at which it is cut: a half, unless it spans many octaves near an end."""
+    near_zero = low + high < whole
+    inner, outer = (low, high) if near_zero else (whole - high, whole - low)
+    octaves = (outer // inner).bit_length() // 2 if inner else (whole // outer).bit_length() - 1
+    parts = 1 << min(max(octaves, 1), _LONGEST_LEAP)
+    return 1 if near_zero else parts - 1, parts
 
 
 def check_classical(loop: LoopGain | None, margins: Classical | None) -> list[Check]:
@@ -122,7 +155,7 @@ def _gain_holds(axis: _Axis, gain: float, w: float | None) -> bool:
     real, imaginary = _product(k.denominator * D + k.numerator * N, D + N)
     if not reached or min(real[0], real[-1]) <= 0:
         return False
-    return axis.everywhere([real, imaginary], lambda f, _: _positive(f[0]) or _nonzero(f[1]))
+    return axis.everywhere([real, imaginary], lambda f, _: _positive(f[0]) or _nonzero(f[1]), w)
 
 
 def _phase_holds(axis: _Axis, degrees: float, w: float | None) -> bool:
@@ -132,7 +165,7 @@ def _phase_holds(axis: _Axis, degrees: float, w: float | None) -> bool:
     if not 0 < degrees <= 180 or not (_lags(axis, w, angle) or _lags(axis, w, -angle)):
         return False
     return axis.everywhere(
-        axis.circle, lambda f, _: _nonzero(f[0]) or _positive(_beyond(f, angle * (1 - SLACK)))
+        axis.circle, lambda f, _: _nonzero(f[0]) or _positive(_beyond(f, angle * (1 - SLACK))), w
     )
 
 
@@ -155,7 +188,7 @@ def _delay_holds(axis: _Axis, delay: float, w: float | None) -> bool:
             return _positive(forms[3]) or _positive(_beyond(forms, lag))
         return lag < math.tau and _positive(forms[3]) and _positive(-_beyond(forms, lag))
 
-    return axis.everywhere(axis.circle, settles)
+    return axis.everywhere(axis.circle, settles, w)
 
 
 def _is_least(axis: _Axis, P: np.ndarray, Q: np.ndarray, least: float, w: float | None) -> bool:
@@ -165,7 +198,7 @@ def _is_least(axis: _Axis, P: np.ndarray, Q: np.ndarray, least: float, w: float 
     if not 0 < least < math.inf or not axis.takes(P, Q, w, float(least)):
         return False
     gap = _gap(_product(P, P)[0], _product(Q, Q)[0], least * (1 - SLACK))
-    return axis.everywhere([gap], lambda f, _: _positive(f[0]))
+    return axis.everywhere([gap], lambda f, _: _positive(f[0]), w)
 
 
 def _lags(axis: _Axis, w: float | None, angle: float) -> bool:
@@ -192,8 +225,8 @@ def _product(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def _positive(form: np.ndarray) -> bool:
-    return bool(min(form[0], form[-1]) > 0 and min(form) >= 0)
+    return bool(form[0] > 0 and form[-1] > 0 and min(form.tolist()) >= 0)
 
 
 def _nonzero(form: np.ndarray) -> bool:
-    return _positive(form) or _positive(-form)
+    return _positive(form if form[0] > 0 else -form)

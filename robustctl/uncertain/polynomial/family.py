@@ -1,7 +1,7 @@
 """A family of characteristic polynomials, and the sets of parameters that are measured in it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
 from fractions import Fraction
 from functools import cached_property
@@ -171,8 +171,8 @@ class Family:
 
     def hypersphere(self, norm: Norm = Norm.EUCLIDEAN) -> Ball:
         """About the nominal values, in units of the weights."""
-        ball = ball_about_nominal(self.parameters, norm)
-        return replace(ball, centre={p.name: self.nominal(p) for p in self.parameters})
+        centre = {p.name: self.nominal(p) for p in self.parameters}
+        return Ball(centre, ball_about_nominal(self.parameters, norm).scales, norm)
 
     def box(self) -> Ball | None:
         """About the centres of the ranges, in half-widths; None if no range is declared."""
