@@ -2,13 +2,8 @@
 against an earlier commit, whose exact arithmetic was in pure Python.
 """
 
-import io
 import json
 import math
-import os
-import subprocess
-import sys
-import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,12 +11,21 @@ import numpy as np
 
 from robustctl.analysis.margin.affine import affine_margin
 from robustctl.outcome import Effort
-from tests.benchmarks.harness import Row, duration, memory_row, python, speed_row, timed
+from tests.benchmarks.harness import (
+    RELEASE,
+    Row,
+    duration,
+    memory_row,
+    python,
+    speed_row,
+    timed,
+    unpack_release,
+    whole_process,
+)
 from tests.methods.margin.families import chain, problem_of, random_rows
 from tests.running import PROBLEMS, ROOT, solve
 
 FAMILIES = 5
-EARLIER = "c359b91"
 SATELLITE = PROBLEMS / "margin" / "satellite.yaml"
 GAIN = {"k": {"nominal": 1, "range": [0.8, 1.2]}}
 DELAYED = {
@@ -41,22 +45,13 @@ def dense(states):
 
 def whole_run(source, problem, folder):
     """The status and radius from the package under `source`, with bytecode kept in `folder`."""
-    environment = os.environ | {"PYTHONPYCACHEPREFIX": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-m", "robustctl", "margin", str(problem), "--json"]
-    run = subprocess.run(command, cwd=source, env=environment, capture_output=True, check=True)
-    document = json.loads(run.stdout)
+    document = whole_process(source, folder, "margin", problem, "--json").document
     return document["status"], document["result"]["radius"]["lower"]
 
 
 def against_earlier(folder):
-    """No rows where git or the commit is missing, as in a source archive or a shallow clone."""
-    try:
-        command = ["git", "archive", EARLIER, "robustctl"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
+    if not unpack_release(folder):
         return
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
     for name, keys in (("dense", dense(30)), ("delayed", DELAYED)):
         (folder / f"{name}.yaml").write_text(json.dumps({"method": "margin"} | keys))
     for source in (ROOT, folder):
@@ -71,7 +66,7 @@ def against_earlier(folder):
             for source in (ROOT, folder)
         )
         agrees = found[0] == due[0] and math.isclose(found[1], due[1], rel_tol=1e-7)
-        yield speed_row(f"{task}, whole process", ours, EARLIER, earlier, factor, agrees)
+        yield speed_row(f"{task}, whole process", ours, RELEASE, earlier, factor, agrees)
 
 
 def sweep(polynomials):

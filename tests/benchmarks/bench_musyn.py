@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from tests.benchmarks.dk_peer import DISTILLATION, HIMAT, dk_iteration
-from tests.benchmarks.harness import Row, duration, timed
+from tests.benchmarks.dk_peer import dk_iteration
+from tests.benchmarks.harness import PeerError, Row, duration, timed
+from tests.benchmarks.problems import DISTILLATION, HIMAT
 from tests.running import solved
 
 LOOPS = {
@@ -14,13 +15,18 @@ LOOPS = {
 
 def rows():
     for name, (keys, iterations, omega) in LOOPS.items():
-        peer, K, peer_mu = dk_iteration(keys, iterations, omega)
         ours, result = timed(lambda keys=keys: solved("musyn", keys | {"mu_max": 1}))
         mu, order = result["mu"]["upper"], result["order"]
+        try:
+            peer, K, peer_mu = dk_iteration(keys, iterations, omega)
+            theirs = f"mu {peer_mu:.3f}, {len(K['A'])} states, {duration(peer)}"
+            met = mu < peer_mu and 3 * order <= len(K["A"]) and ours <= peer
+        except PeerError as error:
+            theirs, met = f"aborted ({error})", None
         yield Row(
             f"{name}, `mu_max: 1`, proof and check included",
             f"mu {mu:.3f}, {order} states, {duration(ours)}",
-            f"dkpy, {iterations} steps: mu {peer_mu:.3f}, {len(K['A'])} states, {duration(peer)}",
+            f"dkpy, {iterations} steps: {theirs}",
             "lower mu, a third of the states, no more time",
-            mu < peer_mu and 3 * order <= len(K["A"]) and ours <= peer,
+            met,
         )

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.io import loadmat
 
 from robustctl.linalg.riccati import solve_riccati
-from tests.benchmarks.dk_peer import HIMAT, dk_iteration
-from tests.benchmarks.harness import memory_row, speed_row, timed
+from tests.benchmarks.dk_peer import dk_iteration
+from tests.benchmarks.harness import PeerError, Row, memory_row, speed_row, timed
+from tests.benchmarks.problems import HIMAT
 from tests.reference_data import FOLDER
 from tests.running import solved
 
@@ -28,13 +29,20 @@ def search_cd_player():
     assert solved("reduce", keys | {"strategy": "search", "mu_max": mu_max})["order"] < 120
 
 
-def rows():
-    peer, K, mu = dk_iteration(HIMAT, 4, np.geomspace(1e-3, 1e4, 61))
+def himat_row():
+    try:
+        peer, K, mu = dk_iteration(HIMAT, 4, np.geomspace(1e-3, 1e4, 61))
+    except PeerError as error:
+        return Row("HIMAT", "no controller to reduce", f"dkpy aborted ({error})", "1x", None)
     ours, result = timed(lambda: solved("reduce", HIMAT | {"controller": K, "mu_max": 1.03}))
     task = (
         f"HIMAT: {len(K['A'])} states (mu {mu:.3f}) to {result['order']} "
         f"(mu {result['mu']['upper']:.3f}), proofs and checks included"
     )
-    yield speed_row(task, ours, "four dkpy iterations", peer, 1, result["order"] <= 3)
+    return speed_row(task, ours, "four dkpy iterations", peer, 1, result["order"] <= 3)
+
+
+def rows():
+    yield himat_row()
     if CD_PLAYER.exists():
         yield memory_row("`search` on the CD player, 120 + 120 states", 1000, search_cd_player)
