@@ -4,6 +4,7 @@ The count of encirclements says so where the samples do not decide it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -92,6 +93,17 @@ class MeasuredPlant:
     samples: FrequencySamples
     unstable_poles: int = 0
     integrators: int = 0
+
+    @cached_property
+    def from_zero(self) -> tuple[RealArray, ComplexArray, RealArray]:
+        """Frequencies from near 0 to the last sample, G there, and its `strays`."""
+        omega, G = self.samples.omega, self.samples.values
+        if omega[0] == 0:
+            lead, omega, G = G[0].real + EXTENSION * (G[1] - G[0].real), omega[1:], G[1:]
+        else:
+            lead = below_samples(self, EXTENSION)
+        omega, G = np.append(EXTENSION * omega[0], omega), np.append(lead, G)
+        return omega, G, strays(omega, G)
 
 
 @dataclass(frozen=True)
@@ -208,16 +220,13 @@ def below_samples(plant: MeasuredPlant, shares: RealArray) -> ComplexArray:
 
 
 def _continued(plant: MeasuredPlant, extra: RealArray) -> tuple[RealArray, ComplexArray, RealArray]:
-    """Frequencies from near 0 to the last sample, G there, and how far it may leave each chord."""
-    omega, G = plant.samples.omega, plant.samples.values
-    if omega[0] == 0:
-        lead, omega, G = G[0].real + EXTENSION * (G[1] - G[0].real), omega[1:], G[1:]
-    else:
-        lead = below_samples(plant, EXTENSION)
-    omega, G = np.append(EXTENSION * omega[0], omega), np.append(lead, G)
+    """`from_zero`, with the `extra` frequencies on its chords."""
+    omega, G, stray = plant.from_zero
+    if not len(extra):
+        return omega, G, stray
     fine = np.union1d(omega, extra[(extra > omega[0]) & (extra < omega[-1])])
     steps = np.searchsorted(omega, fine[:-1], "right") - 1
-    return fine, np.interp(fine, omega, G), strays(omega, G)[steps]
+    return fine, np.interp(fine, omega, G), stray[steps]
 
 
 def strays(omega: RealArray, G: ComplexArray) -> RealArray:

@@ -21,6 +21,7 @@ from robustctl.methods.loopshape.problem import (
 )
 from robustctl.methods.loopshape.result import WorstPoint
 from robustctl.methods.loopshape.sampling import Sampled, all_stable, sample, sampled_peak
+from robustctl.methods.loopshape.thinning import thinned_optimum
 from robustctl.outcome import Effort
 
 REFINEMENTS = 15
@@ -108,7 +109,10 @@ class LoopDesign(Linearisation):
         outcome = partial(LoopDesign, self.problem, self.data, self.prior, self.effort)
         if self.problem.objective == "match":
             return outcome(self.about_desired_loop())
-        if (best := self.best(self._first_start(last))) is None:
+        first, is_optimal = thinned_optimum(self, self._first_start(last))
+        if is_optimal:
+            return outcome(ConvexSolution(first[0], feasible=True), first[0])
+        if (best := self.best(first)) is None:
             return outcome()
         if diverges(self.problem, self.data, best.x):
             return outcome(unbounded=True)

@@ -5,7 +5,7 @@ measured by the relative change in 1 + L, so the step needs no scale of its own 
 unbounded. While a bound is missed, or for robust performance, the objective is one slack variable.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -242,9 +242,10 @@ def _stabilising(
     effort: Effort,
 ) -> list[RealArray]:
     found: list[tuple[float, RealArray]] = []
-    ranked = sorted(guesses, key=lambda guess: _misfit(problem, data, guess[1]))
-    plausible = [guess for guess in ranked if _may_be_stable(problem, data, guess[1])]
-    for crossover, x in (plausible or ranked)[:MOST_TESTED]:
+    plausible = [guess for guess in guesses if _may_be_stable(problem, data, guess[1])]
+    misfit = _misfit(problem, data)
+    ranked = sorted(plausible or guesses, key=lambda guess: misfit(guess[1]))
+    for crossover, x in ranked[:MOST_TESTED]:
         if len(found) == STARTS or (found and effort.spent()):
             break
         known = any(1 / APART < crossover / other < APART for other, _ in found)
@@ -268,21 +269,30 @@ def _thinned(data: Sampled) -> slice:
     return slice(None, None, max(1, len(data.omega) // 5000))
 
 
-def _misfit(problem: LoopshapeProblem, data: list[Sampled], x: RealArray) -> float:
-    """Roughly how far from meeting the demands, with a modest peak of S preferred."""
-    worst = 0.0
+def _misfit(problem: LoopshapeProblem, data: list[Sampled]) -> Callable[[RealArray], float]:
+    """Roughly how far x is from meeting the demands, with a modest peak of S preferred."""
+    plants = []
     for each in data[:: len(data) // 8 + 1] if problem.scheduling else data[:4]:
         k = _thinned(each)
-        sizes = closed_loop_gains(each.plant[k], each.radius[k], each.basis[k] @ x)
-        weighted = [sizes[b.function] * weight(b, each.omega[k]) for b in problem.written_bounds]
-        worst = max(worst, np.max([sizes["S"], *weighted]) * sizes["S"].max())
-    return float(np.nan_to_num(worst, nan=np.inf))
+        weights = [(b.function, weight(b, each.omega[k])) for b in problem.written_bounds]
+        plants.append((each.plant[k].copy(), each.radius[k].copy(), each.basis[k].copy(), weights))
+
+    def misfit(x: RealArray) -> float:
+        worst = 0.0
+        for G, radius, basis, weights in plants:
+            sizes = closed_loop_gains(G, radius, basis @ x)
+            weighted = [sizes[function] * size for function, size in weights]
+            worst = max(worst, np.max([sizes["S"], *weighted]) * sizes["S"].max())
+        return float(np.nan_to_num(worst, nan=np.inf))
+
+    return misfit
 
 
 def _may_be_stable(problem: LoopshapeProblem, data: list[Sampled], x: RealArray) -> bool:
     """A rough Nyquist count on the first plant, to spare most guesses the real test."""
     first = data[0]
     k = _thinned(first)
-    turn = np.unwrap(np.angle(np.append(1 + first.columns[k] @ x, 1)))
+    steps = np.diff(np.angle(np.append(1 + first.columns[k] @ x, 1)))
+    turn = steps.sum() - 2 * np.pi * np.round(steps / (2 * np.pi)).sum()
     count = first.case.poles.unstable + problem.integrators(first.case) / 2
-    return bool(first.case.poles.undamped or abs(count - (turn[-1] - turn[0]) / np.pi) < 0.75)
+    return bool(first.case.poles.undamped or abs(count - turn / np.pi) < 0.75)

@@ -58,13 +58,18 @@ class Case:
     """
 
     plant: Model | MeasuredPlant
-    omega: RealArray
+    grid: RealArray | Callable[[], RealArray]
     uncertainty: Model | None = None
     number: int = 1
     is_inside: bool = False
     perturbations: tuple[tuple[Place, Model], ...] = ()
     delay: float = 0.0
     operating_point: float | None = None  # of a schedule, unless its variable is a parameter
+
+    @property
+    def omega(self) -> RealArray:
+        """The `grid`. A large model's default needs all its poles, and waits until it is used."""
+        return self.grid() if callable(self.grid) else self.grid
 
     @property
     def model(self) -> Model | None:

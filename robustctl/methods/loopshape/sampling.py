@@ -62,7 +62,7 @@ class Sampled:
         assert self.desired_loop
         return response(self.desired_loop, self.omega)
 
-    @property
+    @cached_property
     def columns(self) -> ComplexArray:
         return self.basis * self.plant[:, None]
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -34,7 +34,7 @@ from robustctl.reader.scope import Scope, require_free_name
 from robustctl.reader.structure import StructureSpec, single_loop
 from robustctl.reader.units import Dimension
 from robustctl.reader.weights import UncertaintySpec, WrittenWeight, certain_model
-from robustctl.uncertain.model import Model
+from robustctl.uncertain.model import DescriptorForm, Model, StateForm
 from robustctl.uncertain.single_loop import (
     DEFAULT_PER_DECADE,
     PolesAndZeros,
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
 MAX_POINTS = 2_000_000
 MAX_DEGREE = 6
 RUINED = 0.3  # the relative error of the first or the last corner
+MANY_STATES = 200  # beyond which the poles take longer than all the rest of the reading
 FILTER_REACH = 20.0  # by default a derivative is filtered this far beyond the plant's last corner
 
 
@@ -190,7 +191,7 @@ def _starting_at(case: Case, lowest: float) -> Case:
         return case
     below = log_grid(lowest, max(case.omega[0], 2 * lowest), DEFAULT_PER_DECADE)
     kept = case.omega[case.omega > below[-1]]
-    return replace(case, omega=np.append(below, kept))
+    return replace(case, grid=np.append(below, kept))
 
 
 def _perturbation(
@@ -252,7 +253,11 @@ class Schema(ProblemSpec):
         times = [spec.dt for spec in written.values() if spec.is_table and spec.dt]
         dt = self.structure.dt or next(iter([*(model.dt for model in models), *times]), None)
         tops = [p.samples.omega[-1] for p in plants.values() if isinstance(p, MeasuredPlant)]
-        fastest = float(max(tops or [FILTER_REACH * np.abs(corner_roots(models, rough)).max()]))
+        has_default_filter = self.structure.type in ("pd", "pid") and not self.structure.filter
+        if tops or (any(map(_is_large, models)) and not has_default_filter):
+            fastest = float(max(tops, default=math.inf))
+        else:
+            fastest = FILTER_REACH * float(np.abs(corner_roots(models, rough)).max())
         guide = (
             stated
             if stated and dt and not tops and not self.frequencies and _are_ruined(models)
@@ -354,8 +359,22 @@ class Schema(ProblemSpec):
             with under(*key):
                 corners = Case(plant, np.zeros(0)).vertex_cases
                 spanned.append(max(corners, key=lambda c: sum(c.roots.dead_times)).roots.model)
+        grid = partial(self._grid, key, spec, spanned, shaping, dt, rough)
+        is_deferred = _is_large(plant) and not (spec.frequencies or self.frequencies)
+        return Case(plant, cache(grid) if is_deferred else grid(), radius)
+
+    def _grid(
+        self,
+        key: Key,
+        spec: PlantSpec,
+        spanned: list[Model],
+        shaping: list[Model],
+        dt: float | None,
+        rough: bool,
+    ) -> RealArray:
+        """Of the plant `spanned[0]`."""
+        grid, top = spec.frequencies or self.frequencies, highest_frequency(dt)
         with under(*(key if spec.frequencies else ()), "frequencies"):
-            grid = spec.frequencies or self.frequencies
             omega = grid.build() if grid else default_grid([*spanned, *shaping], dt, rough)
             # 5 kHz and pi / 0.1 ms differ by rounding.
             if math.isclose(omega[-1], top, rel_tol=4 * EPS):
@@ -364,8 +383,12 @@ class Schema(ProblemSpec):
                 raise ProblemError(f"this is above the Nyquist frequency, {top:.9g} rad/s", "to")
         if self.margins and self.margins.crossover and not self.intergrid:
             omega = np.union1d(omega, [min(self.margins.crossover, top)])
-        case = Case(plant, omega, radius)
         if grid:
-            return case
-        models = [each.model for each in case.vertex_cases if each.model]
-        return replace(case, omega=off_poles(omega, [*models, *shaping]))
+            return omega
+        models = [each.model for each in Case(spanned[0], omega).vertex_cases if each.model]
+        return off_poles(omega, [*models, *shaping])
+
+
+def _is_large(model: Model) -> bool:
+    form = model.form
+    return isinstance(form, StateForm | DescriptorForm) and form.A.shape[0] > MANY_STATES
