@@ -19,6 +19,8 @@ _ARMIJO, _WOLFE = 1e-4, 0.9
 _LINE_TRIALS, _BISECTIONS = 16, 3
 _IDLE_STEPS = 8
 _STATIONARY = 1e-4  # of the tolerance: a predicted decrease that is not worth a step
+_METRIC_STEPS = 40  # after which the metric has changed more than the updates have learnt
+_DEPENDENT, _FARTHEST = 1e-10, 1e5  # these bound a step that the metric does not see, in `scale`
 _RIDGE, _QP_TOLERANCE = 1e-12, 1e-11
 
 
@@ -64,7 +66,8 @@ class Pieces:
 @dataclass(frozen=True, eq=False)
 class Minimax:
     """`at` gives None where the functions are not finite. They should be of size one, and `scale`
-    gives the change in each variable that moves them by about that much.
+    gives the change in each variable that moves them by about that much. A `metric` gives the
+    matrix in which such a step has the length one, which also knows variables that act together.
     """
 
     at: Callable[[RealArray], Pieces | None]
@@ -73,21 +76,26 @@ class Minimax:
     upper: RealArray
     penalty: float = 10.0
     stop: Callable[[Pieces], bool] = lambda point: False
+    metric: Callable[[RealArray], RealArray | None] = lambda x: None
 
     def run(self, point: Pieces, tolerance: float, steps: int) -> Pieces:
-        """It ends once a fresh Hessian has gained less than `tolerance` before it stalled."""
+        """It ends once a fresh Hessian has gained less than `tolerance` for each few steps."""
         while steps > 0 and not self.stop(point):
             before = point.merit(self.penalty)
             point, taken = self._descent(point, tolerance, steps)
             steps -= taken
-            if before - point.merit(self.penalty) < tolerance:
+            if before - point.merit(self.penalty) < tolerance * max(1, taken // _IDLE_STEPS):
                 break
         return point
 
     def _descent(self, point: Pieces, tolerance: float, steps: int) -> tuple[Pieces, int]:
         scale, merits = self.scale(point.x), [point.merit(self.penalty)]
-        steepest = point.gradients[point.values.argmax()] * scale
-        H, idle = np.diag(scale**2) / max(1.0, 2 * np.linalg.norm(steepest)), _IDLE_STEPS
+        H, steepest = np.diag(scale**2), point.gradients[point.values.argmax()]
+        if (gram := self.metric(point.x)) is not None:
+            gram = gram * np.outer(scale, scale)
+            H = np.linalg.inv(gram + np.diag(_DEPENDENT * gram.diagonal() + _FARTHEST**-2))
+            H, steps = (H + H.T) / 2 * np.outer(scale, scale), min(steps, _METRIC_STEPS)
+        H, idle = H / max(1.0, 2 * np.sqrt(abs(steepest @ H @ steepest))), _IDLE_STEPS
         idle += len(scale) // 2
         for _ in range(steps):
             direction, weights, decrease = self._step(point, point.values, H)
@@ -108,13 +116,16 @@ class Minimax:
     ) -> tuple[RealArray, RealArray, float]:
         """From the dual of the quadratic program: the step, the multipliers, and what it saves."""
         x, unit, is_held = point.x, np.eye(len(point.x)), point.is_constraint
-        gaps, sizes = np.r_[self.lower - x, x - self.upper], np.tile(np.sqrt(np.abs(np.diag(H))), 2)
+        gaps, sizes = (
+            np.concatenate([self.lower - x, x - self.upper]),
+            np.sqrt(np.abs([*H.diagonal()] * 2)),
+        )
         bounded = np.isfinite(gaps) & (sizes > 0)
         normals = np.vstack([-unit, unit])[bounded] / sizes[bounded, None]
         G = np.vstack([point.gradients, np.zeros(len(x)), normals])
         shifted = np.where(is_held, values, values - values[~is_held].max())
-        levels = np.r_[shifted, 0.0, gaps[bounded] / sizes[bounded]]
-        groups = np.r_[is_held, 1, np.full(len(normals), -1)]
+        levels = np.concatenate([shifted, [0.0], gaps[bounded] / sizes[bounded]])
+        groups = np.concatenate([is_held, [1], np.full(len(normals), -1)])
         images = G @ H
         weights = _simplex_program(images @ G.T, levels, groups, (1.0, self.penalty))
         direction = np.clip(x - weights @ images, self.lower, self.upper) - x
@@ -179,7 +190,7 @@ def _simplex_program(
     system = np.zeros((count + len(totals),) * 2)
     system[:count, :count] = Q + np.diag(_RIDGE * (np.abs(np.diag(Q)) + _RIDGE))
     system[count:, :count], system[:count, count:] = members, members.T
-    right, w = np.r_[levels, totals], np.zeros(len(system))
+    right, w = np.concatenate([levels, totals]), np.zeros(len(system))
     w[np.where(members, levels, -np.inf).argmax(axis=1)] = totals
     active = (w > 0) | (np.arange(len(system)) >= count)
     for _ in range(3 * count + 10):

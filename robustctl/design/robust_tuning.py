@@ -22,6 +22,7 @@ from robustctl.design.scenario_tuning import (
     BREAKDOWNS,
     FINE,
     ROUGH,
+    SLOW_POLE,
     Accuracy,
     Demands,
     Design,
@@ -38,6 +39,7 @@ MOST_ADDED = 3  # in one round
 SPARE_STARTS = 16  # tried only while no start has met the demands
 WORSE = 2e-4  # relative: a plant that adds less to the cost is left out
 RIVALS, RIVAL_SHARE = 2, 0.1  # so many rough designs, this near the best, are finished
+SAME = 1e-3  # a rough design this near the best is in the same valley
 FEWEST_DIGITS, MOST_DIGITS, ROUNDING_COST = 4, 12, 2e-5
 
 
@@ -76,6 +78,8 @@ class RobustTuning:
             found.sort(key=lambda design: design.rank)
             rivals = [each for each in found[:RIVALS] if _is_near(each, found[0])]
             best = min((tuning.improved(each, FINE) for each in rivals), key=lambda x: x.rank)
+            if self.demands.cost and best.is_met and SLOW_POLE in best.levels:
+                best = self._escaped(tuning, best)
             best = self._with_witnesses(best, FINE)
             if len(self.scenarios) == count or best.is_met:
                 break
@@ -126,6 +130,17 @@ class RobustTuning:
             self.starts += 1
             best = min(best, design, key=lambda each: each.rank)
             yield design
+
+    def _escaped(self, tuning: ScenarioTuning, best: Design) -> Design:
+        """A pole that creeps to the boundary marks a poor local minimum, so start again nearby."""
+        first = best
+        for _ in range(self.restarts):
+            if self.effort.spent():
+                break
+            self._report(f"start {self.starts + 1}", best)
+            best = min(best, tuning.from_near(best, self.starts), key=lambda each: each.rank)
+            self.starts += 1
+        return best if best is first else tuning.improved(best, FINE)
 
     def _with_witnesses(self, design: Design, accuracy: Accuracy) -> Design:
         for _ in range(MOST_ROUNDS):
@@ -231,7 +246,7 @@ class RobustTuning:
 
 
 def _is_near(design: Design, best: Design) -> bool:
-    return design is best or (design.is_met and design.cost <= best.cost + RIVAL_SHARE)
+    return design is best or (design.is_met and SAME < design.cost - best.cost <= RIVAL_SHARE)
 
 
 def _key(scenario: Scenario) -> tuple[object, ...]:

@@ -40,6 +40,7 @@ PENALTIES = (8.0, 100.0, 2000.0)
 WIDTHS, FAR_OUTSIDE = (0.3, 0.05, 0.005), 0.1  # in the units of `excesses`
 MOST_POLES = 10
 DRAWS = 12
+MOVES = (1.0, 0.02)  # of each tunable
 SLOW_POLE, FAST_POLE, REGION, MARGINS = "slow pole", "fast pole", "region", "margins"
 BREAKDOWNS = (NumericalError, ProblemError, np.linalg.LinAlgError, ValueError)
 
@@ -143,6 +144,17 @@ class ScenarioTuning:
             found = [self._guessed(each, found[0]) for each in guesses]
         return self.improved(min(found, key=self._promise), ROUGH)
 
+    def from_near(self, design: Design, index: int) -> Design:
+        """From the farthest of some random moves that keeps the design's stage."""
+        rng, K = np.random.default_rng([self.effort.seed, index]), self.structure
+        scale = np.maximum(np.abs(design.theta - self._origins), design.units)
+        for size in np.geomspace(*MOVES, 2 * DRAWS):
+            theta = design.theta + size * scale * rng.normal(size=len(scale))
+            moved = self.judged(theta.clip(K.lower, K.upper), design.units)
+            if moved.stage is design.stage:
+                return self.improved(moved, ROUGH)
+        return design
+
     def _guessed(self, guess: RealArray, drawn: Design) -> Design:
         K = self.structure
         theta = np.where(np.isnan(guess), drawn.theta, guess).clip(K.lower, K.upper)
@@ -242,8 +254,18 @@ class ScenarioTuning:
         at, K = partial(self._pieces, groups), self.structure
         if (point := at(design.theta)) is None:
             return design
-        point = Minimax(at, scale, K.lower, K.upper, penalty, stop).run(point, *accuracy)
-        return self.judged(point.x, design.units)
+        search = Minimax(at, scale, K.lower, K.upper, penalty, stop)
+        search = replace(search, metric=self._metric) if groups == self._performance else search
+        return self.judged(search.run(point, *accuracy).x, design.units)
+
+    def _metric(self, theta: RealArray) -> RealArray | None:
+        """Of the first scenario's responses, if each has a plain norm."""
+        scenario, channels = self.scenarios[0], self.scenarios[0].tapped[1].values()
+        if not (self.demands.cost and all(each.gain.is_norm for each in channels)):
+            return None
+        loop = scenario.closed(*self.structure.matrices(theta), self.structure.order, False)
+        gram = np.sum([loop.response_gram(each, loop.grid(())) for each in channels], axis=0)
+        return gram if np.isfinite(gram).all() else None
 
     def on(self, scenarios: Sequence[Scenario]) -> "ScenarioTuning":
         return replace(self, scenarios=scenarios)
@@ -333,11 +355,11 @@ class ScenarioTuning:
         wanted |= {BOX: (ROBUST_MU, bool(cost))} | ({cost: (1.0, False)} if cost else {})
         if self.demands.region:
             yield from self._region(scenario, M, slopes)
-        yield from self._peaks(scenario, M, slopes, wanted)
         if margins := self.demands.margins:
             G = scenario.bare
             poles = scenario.closed(M, slopes, self.structure.order, True).poles + bool(G.dt)
             yield _Group(MARGINS, True, *NicholsCurve(G, M, slopes, poles).shortfalls(margins))
+        yield from self._peaks(scenario, M, slopes, wanted)
 
     def _peaks(
         self,

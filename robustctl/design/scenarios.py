@@ -31,10 +31,11 @@ from robustctl.uncertain.weighting import weighted_loop
 PER_DECADE = 7
 BEYOND, FAR = 10.0, 3e3  # factors beyond the poles: the grid's ends, and what stands for 0 and inf
 MOST_PEAKS, RIVAL_SHARE = 8, 0.5
-ZOOM, ZOOMS = 12.0, 3
+ZOOM, ZOOMS, FLAT = 12.0, 3, 1e-6
 SAME_NORM, SAME_SKEWED = 1e-4, 1e-2  # relative, between a gain by modes and a direct one
 MEETING = 0.99
 _MIXTURES = np.vstack([np.eye(2), np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / np.sqrt(2)])
+_BESIDE = np.arange(-1, 2)[:, None]
 _TINY = 1e-300
 
 
@@ -242,7 +243,26 @@ class ClosedLoop:
         points += [ringing.imag + k * ringing.real for k in (-1, 0, 1)]
         points.append([low / BEYOND, low / FAR, high * BEYOND, high * FAR])
         omega = np.sort(np.minimum(np.concatenate(points), top))
-        return omega[np.diff(omega, prepend=0.0) > 1e-10 * omega]
+        return omega[omega - np.concatenate([[0.0], omega[:-1]]) > 1e-10 * omega]
+
+    def response_gram(self, channel: Channel, grid: RealArray) -> RealArray:
+        """A step's square in this matrix is that of the change in the response, beside its peak,
+        and in the logarithm of the return difference, summed over the decades.
+        """
+        P, rows, columns = self.P, channel.rows, channel.columns
+        x = np.expm1(1j * self.dt * grid) if self.dt else 1j * grid
+        inverse = np.linalg.inv(x[:, None, None] * np.eye(len(self.A)) - self.A)
+        D12, D21 = P.D12[rows], P.D21[:, columns]
+        B, C = P.B1[:, columns] + P.B2 @ self.gain @ D21, P.C1[rows] + D12 @ self.gain @ P.C2
+        scaled = row_gains(channel.factors, len(rows), grid, self.dt) if channel.factors else 1.0
+        response = (C @ inverse @ B + P.D11[rows][:, columns] + D12 @ self.gain @ D21) * scaled
+        left = (C @ inverse @ P.B2 + D12) * scaled / (channel.gain.gains(response).max() + _TINY)
+        slopes, gram = self.slopes.T.reshape(-1, *self.gain.shape), np.zeros(1)
+        for L, X in zip(left, P.C2 @ inverse, strict=True):
+            changes = (L @ slopes @ (X @ B + D21)).reshape(len(slopes), -1)
+            changes = np.column_stack([changes, (X @ P.B2).T.ravel() @ self.slopes]).view(float)
+            gram = gram + changes @ changes.T
+        return gram / PER_DECADE
 
     def peaks(self, channel: Channel, grid: RealArray) -> tuple[RealArray, RealArray, ComplexArray]:
         """The logarithms of the highest local maxima, their gradients, and their places."""
@@ -278,16 +298,16 @@ class ClosedLoop:
                 continue
             inverse = np.linalg.inv(points(omega)[:, None, None] * unit - self.A)
             X, scaled = inverse @ B, factors(omega)
-            values, y, x = channel.gain.with_vectors(M := (C @ X + D) * scaled)
+            M, owners = (C @ X + D) * scaled, np.arange(len(omega))
+            if channel.gain.is_norm and min(D.shape) > 1:
+                owners, values, y, x = _with_second_gain(M)
+            else:
+                values, y, x = channel.gain.with_vectors(M)
+            firsts = np.searchsorted(owners, owners)
             same = SAME_NORM if channel.gain.is_norm else SAME_SKEWED
-            if np.abs(values - estimates).max() <= same * values.max():
+            if np.abs(values[firsts] - estimates[owners]).max() <= same * values.max():
                 break
-        owners, places = np.arange(len(omega)), np.log(omega) + 0j
-        if channel.gain.is_norm and min(D.shape) > 1:
-            owners, values, y, x = _with_second_gain(M)
-            places = places[owners] + 1j * (
-                np.arange(len(owners)) - np.searchsorted(owners, owners)
-            )
+        places = np.log(omega[owners]) + 1j * (np.arange(len(owners)) - firsts)
         left = y.conj()[:, None, :] @ ((C @ inverse @ P.B2 + D12) * scaled)[owners]
         right = (P.C2 @ X + D21)[owners] @ x[:, :, None]
         return np.log(values + _TINY), self._gradients(left[:, 0], right[:, :, 0]), places
@@ -314,7 +334,7 @@ def _local_maxima(
     values = gains(grid)
     if not np.isfinite(values).all():
         raise NumericalError("the gain is not finite")
-    padded, top = np.r_[-1.0, values, -1.0], values.max()
+    padded, top = np.concatenate([[-1.0], values, [-1.0]]), values.max()
     is_peak = (values > padded[:-2]) & (values >= padded[2:]) & (values >= RIVAL_SHARE * top)
     tops = np.flatnonzero(is_peak)
     tops = tops[np.argsort(-values[tops])[:MOST_PEAKS]]
@@ -322,18 +342,21 @@ def _local_maxima(
     inner = np.flatnonzero((tops > 1) & (tops < len(grid) - 1))
     if not (inner.size and top):
         return omega, best
-    around = tops[inner] + np.arange(-1, 2)[:, None]
+    around = tops[inner] + _BESIDE
     w, g, each = grid[around], values[around], np.arange(len(inner))
     low, high = w[0], w[2]
     for _ in range(rounds):
-        slopes = np.diff((top / (g + _TINY)) ** 2, axis=0) / np.diff(w, axis=0)
+        inverse = (top / (g + _TINY)) ** 2
+        slopes = (inverse[1:] - inverse[:-1]) / (w[1:] - w[:-1])
         bend = (slopes[1] - slopes[0]) / (w[2] - w[0])
         vertex = np.where(bend > 0, (w[0] + w[1] - slopes[0] / bend) / 2, omega[inner])
         width = (w[2] - w[0]) / ZOOM
-        vertex = np.clip(np.where(np.isfinite(vertex), vertex, w[1]), low + width, high - width)
-        w = vertex + width * np.arange(-1, 2)[:, None]
+        vertex = np.where(np.isfinite(vertex), vertex, w[1])
+        w = np.minimum(np.maximum(vertex, low + width), high - width) + width * _BESIDE
         g = gains(w.ravel()).reshape(w.shape)
         k = g.argmax(axis=0)
         omega[inner] = np.where(g[k, each] > best[inner], w[k, each], omega[inner])
         best[inner] = np.maximum(best[inner], g[k, each])
+        if (np.abs(g[2] - g[0]) <= FLAT * top).all():
+            break
     return omega, best
