@@ -20,7 +20,7 @@ _LINE_TRIALS, _BISECTIONS = 16, 3
 _IDLE_STEPS = 8
 _STATIONARY = 1e-4  # of the tolerance: a predicted decrease that is not worth a step
 _METRIC_STEPS = 40  # after which the metric has changed more than the updates have learnt
-_DEPENDENT, _FARTHEST = 1e-10, 1e5  # these bound a step that the metric does not see, in `scale`
+_DEPENDENT, _FARTHEST = 1e-10, 1e3  # these bound a step that the metric does not see, in `scale`
 _RIDGE, _QP_TOLERANCE = 1e-12, 1e-11
 
 
@@ -79,19 +79,29 @@ class Minimax:
     metric: Callable[[RealArray], RealArray | None] = lambda x: None
 
     def run(self, point: Pieces, tolerance: float, steps: int) -> Pieces:
-        """It ends once a fresh Hessian has gained less than `tolerance` for each few steps."""
+        """It ends once a fresh Hessian has gained less than `tolerance` for each few steps.
+
+        Where one from the metric soon stalls, one from the scales alone has a try.
+        """
+        is_stalled = False
         while steps > 0 and not self.stop(point):
             before = point.merit(self.penalty)
-            point, taken = self._descent(point, tolerance, steps)
+            gram = None if is_stalled else self.metric(point.x)
+            point, taken = self._descent(point, tolerance, steps, gram)
             steps -= taken
-            if before - point.merit(self.penalty) < tolerance * max(1, taken // _IDLE_STEPS):
+            is_stalled = before - point.merit(self.penalty) < tolerance * (
+                taken // _IDLE_STEPS or 1
+            )
+            if is_stalled and (gram is None or taken > _METRIC_STEPS):
                 break
         return point
 
-    def _descent(self, point: Pieces, tolerance: float, steps: int) -> tuple[Pieces, int]:
+    def _descent(
+        self, point: Pieces, tolerance: float, steps: int, gram: RealArray | None
+    ) -> tuple[Pieces, int]:
         scale, merits = self.scale(point.x), [point.merit(self.penalty)]
         H, steepest = np.diag(scale**2), point.gradients[point.values.argmax()]
-        if (gram := self.metric(point.x)) is not None:
+        if gram is not None:
             gram = gram * np.outer(scale, scale)
             H = np.linalg.inv(gram + np.diag(_DEPENDENT * gram.diagonal() + _FARTHEST**-2))
             H, steps = (H + H.T) / 2 * np.outer(scale, scale), min(steps, _METRIC_STEPS)

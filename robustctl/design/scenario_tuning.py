@@ -36,6 +36,8 @@ ROBUST_START = 0.9
 ROOM = 0.2  # without a cost, demands are met by this much where they can be
 MET = 2e-5
 NEGLIGIBLE = 1e-12  # a gain that has fallen by this factor is going to zero
+# So is one that has fallen by the first and is this sensitive. Rounding would soon hide it.
+FALLEN, CANCELLED = 1e-4, 1e7
 PENALTIES = (8.0, 100.0, 2000.0)
 WIDTHS, FAR_OUTSIDE = (0.3, 0.05, 0.005), 0.1  # in the units of `excesses`
 MOST_POLES = 10
@@ -192,10 +194,18 @@ class ScenarioTuning:
             )
         if design.stage is not Stage.ROBUST:
             return design
-        enough = design.cost + np.log(NEGLIGIBLE) if self.demands.cost else -ROOM
+        first = design.cost
+        enough = first + np.log(NEGLIGIBLE) if self.demands.cost else -ROOM
 
         def is_enough(point: Pieces) -> bool:
-            return point.cost < enough and not point.violation
+            if point.violation or not self.demands.cost or point.cost > first + np.log(FALLEN):
+                return point.cost < enough and not point.violation
+            steepest = point.gradients[
+                np.where(point.is_constraint, -np.inf, point.values).argmax()
+            ]
+            return (
+                point.cost < enough or np.abs(steepest) @ self._scale(design, point.x) > CANCELLED
+            )
 
         best = design
         for penalty in PENALTIES:
@@ -248,15 +258,15 @@ class ScenarioTuning:
         def stop(point: Pieces) -> bool:
             return goal(point) or self.effort.spent()
 
-        def scale(x: RealArray) -> RealArray:
-            return np.maximum(np.abs(x - self._origins), design.units / 3)
-
         at, K = partial(self._pieces, groups), self.structure
         if (point := at(design.theta)) is None:
             return design
-        search = Minimax(at, scale, K.lower, K.upper, penalty, stop)
+        search = Minimax(at, partial(self._scale, design), K.lower, K.upper, penalty, stop)
         search = replace(search, metric=self._metric) if groups == self._performance else search
         return self.judged(search.run(point, *accuracy).x, design.units)
+
+    def _scale(self, design: Design, theta: RealArray) -> RealArray:
+        return np.maximum(np.abs(theta - self._origins), design.units / 3)
 
     def _metric(self, theta: RealArray) -> RealArray | None:
         """Of the first scenario's responses, if each has a plain norm."""

@@ -132,7 +132,7 @@ def unlisted():
 
 def rows():
     if ROBUST_PID.exists():
-        seconds = timed(lambda: python("-m", "robustctl", "run", ROBUST_PID, "--json"))[0]
+        seconds = timed(lambda: python("-m", "robustctl", "tune", ROBUST_PID, "--json"))[0]
         yield Row(
             "a PID for three ranges, whole process", duration(seconds), "", "5 s", seconds < 5
         )
