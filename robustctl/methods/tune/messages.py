@@ -107,7 +107,7 @@ def _misses(problem: TuneProblem, result: TuneResult) -> Iterator[str]:
 def margin_rows(problem: TuneProblem, result: TuneResult) -> Iterator[tuple[str, str, str]]:
     """The key of each margin that is demanded, what was asked, and what is proven."""
     disk = disk_margin(result)
-    found = asdict(proven_margins(problem, result)) | {"disk": disk and disk.lower}
+    found = asdict(proven_margins(problem, result)) | {"disk": disk.lower if disk else None}
     wanted = asdict(problem.margins or Margins()) | {"disk": problem.least_disk}
     for name in filter(wanted.get, wanted):
         is_most, unit = name == "gain_down", {"phase": " deg", "crossover": " rad/s"}.get(name, "")
