@@ -35,7 +35,8 @@ _SPICE_STEP = re.compile(r"Step Information:\s*(.*?)\s*(?:\((?:Run|Step): *(\d+)
 def read_delimited(path: Path, text: str) -> list[Grid]:
     """One grid, or one for each run of a stepped simulation."""
     lines = _normalised(text).split("\n")
-    start = next((k for k, line in enumerate(lines) if line.startswith(_SPICE_HEADING)), None)
+    searched = lines if "\t" in text else ()
+    start = next((k for k, line in enumerate(searched) if line.startswith(_SPICE_HEADING)), None)
     if start is None:
         return [_grid(path, lines)]
     steps = {k: step for k, line in enumerate(lines) if (step := _SPICE_STEP.fullmatch(line))}
