@@ -18,11 +18,14 @@ _COST_NOISE = 1e-8  # relative; below this only the slope can tell whether a ste
 _LINE_TRIALS = 60
 _NARROW_BRACKET = 0.01
 _STEPS_PER_HESSIAN = 3
+# A descent this long follows a curved valley, whose course BFGS learns and a Hessian forgets.
+_LONG_DESCENT, _LATE_STEPS_PER_HESSIAN = 30, 30
 _DAMPING = 0.1
 _LEAST_CURVATURE = 1e-9  # relative to the metric
 _IDLE_STEPS, _IDLE_DECREASE = 8, 1e-10  # so many steps that save less of the cost end a descent
 _FINAL_TOLERANCE, _FINAL_STEPS = 1e-8, 3000
 _ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 150  # enough to tell which start is worth finishing
+_SAME_MINIMUM = 1e-4  # relative, in the cost
 
 _MAX_GENERATIONS = 250
 _IDLE_GENERATIONS, _IDLE_SPREAD = 25, 1e-4
@@ -71,7 +74,8 @@ def quasi_newton(
     H, fresh, idle, least = None, False, 0, point.cost
     for step in range(steps):
         # The first step is the metric's, which is the better guide far from a minimum.
-        if step % _STEPS_PER_HESSIAN == 1 and not fresh:
+        period = _STEPS_PER_HESSIAN if step < _LONG_DESCENT else _LATE_STEPS_PER_HESSIAN
+        if step % period == 1 and not fresh:
             H = H if (newton := _inverse_hessian(objective, point)) is None else newton
         if H is None:
             root = objective.metric_root(point)
@@ -100,17 +104,24 @@ def quasi_newton(
 
 
 def multistart(
-    objective: SmoothCost[PointT], starts: Iterable[RealArray], enough: int, effort: Effort
+    objective: SmoothCost[PointT],
+    starts: Iterable[RealArray],
+    enough: int,
+    effort: Effort,
+    agreeing: float = math.inf,
 ) -> PointT | None:
     """Descend roughly from each start, and finish the cheapest; None if no cost is finite.
 
-    Starts beyond the first `enough` are drawn only while none has had a finite cost.
+    Starts beyond the first `enough` are drawn only while none has had a finite cost. The first
+    `agreeing` suffice if every one of them has led to the same cost.
     """
     minima = []
     for count, start in enumerate(starts, 1):
         if (point := objective.at(start)) is not None:
             minima.append(quasi_newton(objective, point, _ROUGH_TOLERANCE, _ROUGH_STEPS, effort))
-        if effort.spent() or (minima and count >= enough):
+        costs = [point.cost for point in minima]
+        agree = len(costs) == count >= agreeing and np.ptp(costs) <= _SAME_MINIMUM * min(costs)
+        if effort.spent() or agree or (minima and count >= enough):
             break
     if not minima:
         return None

@@ -5,6 +5,7 @@ import scipy
 
 SLICES = 5
 REFINEMENTS = 2
+FEW_ENTRIES = 400  # of a product whose terms are all summed in one call
 
 
 def product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -19,16 +20,26 @@ def product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         return real + 1j * product(parts, np.vstack([Y.imag, Y.real]))
     bits = (52 - X.shape[1].bit_length()) // 2
     rows, columns = _slices(X, bits), _slices(Y.T, bits)
+    if X.shape[0] * Y.shape[1] <= FEW_ENTRIES:
+        pairs = np.add.outer(np.arange(len(rows)), np.arange(len(columns))) <= SLICES
+        terms = (np.array(rows)[:, None] @ np.array(columns).swapaxes(1, 2))[pairs]
+        totals = np.add.accumulate(terms)
+        return totals[-1] + _lost(totals[:-1], terms[1:], totals[1:]).sum(axis=0)
     total = np.zeros((X.shape[0], Y.shape[1]))
     lost = np.zeros_like(total)
     for index, row in enumerate(rows):
         for column in columns[: SLICES + 1 - index]:
             term = row @ column.T
             updated = total + term
-            absorbed = updated - total
-            lost += (total - (updated - absorbed)) + (term - absorbed)
+            lost += _lost(total, term, updated)
             total = updated
     return total + lost
+
+
+def _lost(total: np.ndarray, term: np.ndarray, rounded: np.ndarray) -> np.ndarray:
+    """total + term - rounded, exactly, where that is their floating-point sum (Knuth)."""
+    absorbed = rounded - total
+    return (total - (rounded - absorbed)) + (term - absorbed)
 
 
 def product_and_remainder(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

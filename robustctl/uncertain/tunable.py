@@ -228,7 +228,7 @@ class FilteredGain:
     outputs: int
     dt: float | None
 
-    @property
+    @cached_property
     def filters(self) -> StateSpace:
         """From y to the terms."""
         a, count = self.pole, len(self.structure.terms) - 1

@@ -86,4 +86,4 @@ def rows():
         peer = timed(
             lambda: [plain_bfgs(*map(np.array, plant.values())) for plant in plants.values()]
         )[0]
-    yield speed_row("all 102 plants, checks included", ours, "five SciPy BFGS starts", peer, 3)
+    yield speed_row("all 102 plants, checks included", ours, "five SciPy BFGS starts", peer, 5)

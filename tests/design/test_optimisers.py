@@ -46,6 +46,14 @@ def test_multistart_draws_spare_starts_only_until_one_has_a_cost():
     assert multistart(TwoWells(), starts, 3, Effort()).x == pytest.approx([1, 1], abs=1e-6)
 
 
+def test_multistart_stops_early_only_while_every_start_agrees():
+    def end(*starts):
+        return multistart(TwoWells(), np.array([*starts, [2, 3.0]]), 4, Effort(), agreeing=2).x[0]
+
+    assert end([-2, 3], [-1.5, 2]) < 0
+    assert end([-2, 3], [0, -1], [-1.5, 2]) == pytest.approx(1, abs=1e-6)
+
+
 def test_cma_es_ranks_a_constraint_before_the_cost():
     def costs(points):
         return np.column_stack([np.maximum(points[:, 0] - 1, 0), np.abs(points - 2).sum(axis=1)])

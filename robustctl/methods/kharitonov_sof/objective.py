@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from robustctl.algebra.arrays import RealArray
@@ -28,7 +29,9 @@ def inverse_root(Y: RealArray) -> RealArray:
     """S for which S S' is a generalised inverse of a covariance, whatever its variables' units."""
     variances = Y.diagonal()
     size = np.sqrt(np.where(variances > 0, variances, 1))[:, None]
-    values, vectors = np.linalg.eigh(Y / (size * size.T))
+    values, vectors, failed = scipy.linalg.lapack.dsyev(Y / (size * size.T), lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("a covariance has no eigenvalues")
     kept = values > _REDUNDANT * values[-1]
     return vectors[:, kept] / (size * np.sqrt(values[kept]))
 
@@ -53,6 +56,7 @@ class Evaluation(NamedTuple):
     gradient: RealArray
     terms: list[PlantCost]
     shares: list[float]
+    abscissa: float = math.nan  # of the shifted loops
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,11 @@ class Objective:
     def _differ(self) -> bool:
         return any(not np.array_equal(G.D, self.plants[0].D) for G in self.plants)
 
+    def with_shift(self, shift: float) -> "Objective":
+        shifted = replace(self, shift=shift)
+        vars(shifted).update(_differ=self._differ, _input_root=self._input_root)
+        return shifted
+
     def state_gain(self, K: RealArray) -> RealArray:
         """The F for which u = F C x is u = K y."""
         D = self.plants[0].D * (not self._differ)
@@ -120,9 +129,13 @@ class Objective:
         loops = (LyapunovSolver(G.A + G.B @ self.feedback(G, F), G.dt) for G in self.plants)
         return max(loop.abscissa for loop in loops)
 
+    def abscissa_at(self, point: Evaluation) -> float:
+        """The same, from the poles that an evaluation has found already."""
+        return point.abscissa * (1 + self.shift * bool(self.plants[0].dt)) + self.shift
+
     def at(self, F: RealArray) -> Evaluation | None:
         """None where a loop is unstable, or so nearly so that its cost is lost in rounding."""
-        terms = []
+        terms, abscissa = [], -math.inf
         each = zip(self.plants, self._shifted, self.state_weights, strict=True)
         for plant, unforced, (Q, initial) in each:
             try:
@@ -135,6 +148,7 @@ class Objective:
             solver = LyapunovSolver(A, plant.dt)
             if not solver.stable:
                 return None
+            abscissa = max(abscissa, solver.abscissa)
             P = solver.solve(Q + FC.T @ self.weights.R @ FC)
             X = solver.solve_dual(initial)
             terms.append(self.term(plant, FC, F, A, P, X, initial))
@@ -142,7 +156,7 @@ class Objective:
                 0 <= terms[-1].cost < np.inf and X.diagonal()[initial.diagonal() > 0].min() > 0
             ):
                 return None
-        point = self.combined(F, terms)
+        point = self.combined(F, terms, abscissa)
         return point if math.isfinite(point.gradient.sum()) else None
 
     def term(
@@ -163,7 +177,9 @@ class Objective:
         XC = X @ C.T
         return PlantCost(float(np.vdot(P, initial)), 2 * M @ XC, A, P, M, XC, C @ XC)
 
-    def combined(self, F: RealArray, terms: list[PlantCost]) -> Evaluation:
+    def combined(
+        self, F: RealArray, terms: list[PlantCost], abscissa: float = math.nan
+    ) -> Evaluation:
         costs = [term.cost for term in terms]
         cost, shares = sum(costs), [1.0] * len(costs)
         if self.worst and max(costs) > 0:
@@ -171,7 +187,12 @@ class Objective:
             shares = [(each / cost) ** (WORST_POWER - 1) for each in costs]
         gradient = _weighted([term.gradient for term in terms], shares)
         return Evaluation(
-            F, cost, gradient if self.free is None else gradient * self.free, terms, shares
+            F,
+            cost,
+            gradient if self.free is None else gradient * self.free,
+            terms,
+            shares,
+            abscissa,
         )
 
     def metric_root(self, point: Evaluation) -> RealArray:

@@ -23,6 +23,7 @@ from robustctl.methods.kharitonov_sof.result import Gains
 from robustctl.outcome import Effort
 
 STARTS = 5
+STARTS_THAT_AGREE = 3
 STARTS_WHILE_UNSTABLE = 10
 _SHIFTED_RESIDUAL, _SHIFTED_STEPS = 0.1, 13
 _SHIFTS = 80
@@ -52,7 +53,9 @@ def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()
             attempts.append(_stabilised(objective, F, speed, effort))
             yield attempts[-1]
 
-    best = multistart(objective, starts(), len(given) + STARTS, effort)
+    best = multistart(
+        objective, starts(), len(given) + STARTS, effort, len(given) + STARTS_THAT_AGREE
+    )
     return best.x if best else min(attempts, key=objective.abscissa)
 
 
@@ -75,14 +78,14 @@ def _stabilised(objective: Objective, F: RealArray, speed: float, effort: Effort
     for _ in range(_SHIFTS):
         if abscissa < -_CLEARLY_STABLE * gap or gap < _LEAST_GAP * abscissa or effort.spent():
             break
-        shifted = replace(barrier, shift=abscissa + gap)
+        shifted = barrier.with_shift(abscissa + gap)
         if (point := shifted.at(F)) is None:
             break
         reached = quasi_newton(shifted, point, _SHIFTED_RESIDUAL, _SHIFTED_STEPS, effort)
         if reached is point:
             gap *= _GAP_KEPT_AT_REST
             continue
-        F, abscissa = reached.x, objective.abscissa(reached.x)
+        F, abscissa = reached.x, shifted.abscissa_at(reached)
         gap = _GAP_KEPT * (shifted.shift - abscissa)
         if abscissa < least:
             best, least = F, abscissa
