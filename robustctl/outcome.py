@@ -88,6 +88,7 @@ class Effort:
     progress: Callable[[str], None] = lambda message: None
     cancelled: Callable[[], bool] = lambda: False
     started: float = field(default_factory=time.monotonic)
+    warn: Callable[[str], None] = lambda message: None  # of long work, before it starts
 
     def spent(self) -> bool:
         """Whether to stop and return the best answer so far."""

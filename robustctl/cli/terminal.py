@@ -69,7 +69,9 @@ def watched(quiet: bool) -> Iterator["Effort"]:
 
     notice = "stopping at the best answer so far; Ctrl-C again aborts"
     with _spinner(quiet) as progress, interruptible(lambda: progress(notice)) as cancelled:
-        yield Effort(progress=progress, cancelled=cancelled)
+        yield Effort(
+            progress=progress, cancelled=cancelled, warn=lambda text: print_error(text, "warning")
+        )
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.margin.covariance import with_tilted_radius
 from robustctl.analysis.margin.margins import analyse, analyse_loop, margin_status
 from robustctl.analysis.margin.shares import box_shares
+from robustctl.analysis.mu.workload import parameter_warnings
 from robustctl.certify.margin.result import TOUCHING, MarginResult, Redesign, Stage, law_in
 from robustctl.linalg.stability import is_stable
 from robustctl.lti.interconnect import high_frequency_warning
@@ -38,6 +39,8 @@ _POLE_AT_THE_EDGE = (
 def solve(problem: Problem | MeasuredLoop, effort: Effort) -> Outcome[MarginResult]:
     if isinstance(problem, MeasuredLoop):
         return solve_table(problem)
+    for warning in parameter_warnings(len(problem.parameters)):
+        effort.warn(warning)
     if isinstance(problem, FeedbackLoop) or (settings := problem.robustify) is None:
         return _analysed(problem, effort)
     # Only a redesign should wait for SciPy.

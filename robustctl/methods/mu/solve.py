@@ -7,6 +7,7 @@ from robustctl.analysis.mu.enclosed import (
     proven_bracket,
 )
 from robustctl.analysis.mu.peak import matrix_bracket
+from robustctl.analysis.mu.workload import structure_warnings
 from robustctl.certify.mu.certificate import MuBracket
 from robustctl.certify.mu.claims import (
     at_centres,
@@ -31,7 +32,9 @@ from robustctl.outcome import Bracket, Effort, Outcome, Status
 
 @fitting_cover
 def solve(problem: MuProblem, effort: Effort) -> Outcome[MuResult]:
-    return _matrix(problem) if isinstance(problem, MatrixProblem) else _loop(problem, effort)
+    return (
+        _matrix(problem, effort) if isinstance(problem, MatrixProblem) else _loop(problem, effort)
+    )
 
 
 def _witness(problem: MuProblem, mu: MuBracket) -> WorstPerturbation | None:
@@ -39,7 +42,9 @@ def _witness(problem: MuProblem, mu: MuBracket) -> WorstPerturbation | None:
     return witness_of(problem, mu) if mu.lower else None
 
 
-def _matrix(problem: MatrixProblem) -> Outcome[MuResult]:
+def _matrix(problem: MatrixProblem, effort: Effort) -> Outcome[MuResult]:
+    for warning in structure_warnings(problem.structure, can_stop=False):
+        effort.warn(warning)
     mu = matrix_bracket(problem.M, problem.structure)
     status = status_of(mu, problem.mu_max)
     message = f"mu of the matrix lies between {mu.lower:.7g} and {mu.upper:.7g}"
@@ -66,6 +71,9 @@ def _loop(problem: LoopProblem, effort: Effort) -> Outcome[MuResult]:
         return Outcome(Status.FAILED, message, result, notes)
     if cause := infinite_cause(loop, problem.written):
         return Outcome(Status.FAILED, cause, MuResult(True), notes)
+    # The blocks of an enclosure are settled only by the search.
+    for warning in () if loop.views else structure_warnings(loop.structure):
+        effort.warn(warning)
     effort.progress(f"bounding {loop.measure} over the whole axis")
     whole = problem.comparison()
     mu = proven_bracket(whole, problem.mu_max or 1.0, effort.spent)
