@@ -9,6 +9,7 @@ from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.linalg.conditioning import Dynamics, crowded_centres, eigenvalues, require_finite
 from robustctl.linalg.lyapunov import gramian_factor
+from robustctl.linalg.remembered import remembered
 from robustctl.linalg.stability import boundary_excess, is_stable, poles
 from robustctl.lti.conversions import has_pole_at_nyquist, undiscretised
 from robustctl.lti.frequencies import Peak, highest_frequency, refined_peak
@@ -118,6 +119,7 @@ def _pole_frequencies(values: np.ndarray, dt: float | None) -> RealArray:
     return np.abs(values.imag if dt is None else np.angle(values) / dt)
 
 
+@remembered
 def crossing_frequencies(system: StateSpace, level: float) -> RealArray:
     """`level_crossings` for a model that is already conditioned, to save that work in a loop."""
     if not system.order or not system.D.size:

@@ -32,6 +32,7 @@ from robustctl.certify.mu.rounding import (
     rounding_error_bound,
 )
 from robustctl.errors import NumericalError
+from robustctl.linalg.remembered import LEAST_ORDER
 from robustctl.lti.frequencies import between, highest_frequency, whole_axis_grid, with_midpoints
 from robustctl.lti.norms import crossing_frequencies
 from robustctl.lti.statespace import StateSpace
@@ -59,6 +60,8 @@ LOOSENING = 10.0
 MAX_LOOSENINGS = 6
 ZOOMS = 5
 HALVINGS_PER_ZOOM = 3
+HALVINGS_TO_CROSSING = 4
+ROUGH_TOLERANCE, NEAR_PEAK = 0.1, 0.85
 
 Gap = tuple[float, float]
 
@@ -77,7 +80,8 @@ class PeakBound:
     """The supremum of the pointwise upper bound lies in [attained, upper].
 
     `attained` is the bound at `frequency`; it is not a lower bound on mu itself. The curve
-    `values` is sampled at `omega`, which includes `frequency` and both ends of the axis.
+    `values` is sampled at `omega`, which includes `frequency` and both ends of the axis. Well below
+    its peak, that of a large system may be a few percent high.
     """
 
     attained: float
@@ -127,8 +131,8 @@ class _Cover:
         self.conditioned = system.conditioned()
         self.grid = whole_axis_grid(system)
         self.responses = self.system.response(self.grid)
-        bound = upper_bound(self.responses, structure, tolerance=self.accuracy)
-        self.omega, self.values = self.grid, bound.values
+        self.is_large = system.order >= LEAST_ORDER
+        self.omega, self.values = self.grid, self._curve()
         self.floor = 0.0
         if structure.is_mixed:
             balanced = osborne_scales(self.responses, structure)
@@ -137,6 +141,16 @@ class _Cover:
         self.gaps: list[Gap] = [(0.0, float(self.grid[-1]))]
         self.level = 0.0
         self._refine_peak()
+
+    def _curve(self) -> RealArray:
+        """On the long grid of a large system, only the highest bounds are made accurate."""
+        if not self.is_large:
+            return self._bounds(self.responses)
+        values = upper_bound(self.responses, self.structure, tolerance=ROUGH_TOLERANCE).values
+        rough = np.ones(len(values), dtype=bool)
+        while (high := rough & (values >= NEAR_PEAK * values.max())).any():
+            values[high], rough[high] = self._bounds(self.responses[high]), False
+        return values
 
     def peak(self) -> PeakBound:
         intervals = tuple(sorted(self.intervals, key=lambda interval: interval.low))
@@ -184,7 +198,7 @@ class _Cover:
             self._record(np.array([anchor]), bound.values)
             self._refine_peak()
             return
-        scales = bound.scales[0]
+        scales = ScaledInterval.of(low, high, bound.scales[0]).scales  # as the check will read them
         start, stop = self._reach(scales, anchor, (low, high), attained)
         self.intervals.append(ScaledInterval.of(start, stop, scales))
         self.gaps[-1:] = [gap for gap in ((low, start), (stop, high)) if gap[0] < gap[1]]
@@ -205,10 +219,12 @@ class _Cover:
         room = self.level - attained
         marks = np.array([anchor, *gap])
         if room > 0:
-            level = attained + CROSSING_SHARE * room
+            # The check needs the crossings of the level itself, which for a large system are dear.
+            level = self.level if self.is_large else attained + CROSSING_SHARE * room
             crossings = crossing_frequencies(scales.around(self.conditioned, level), level)
             marks = np.append(marks, crossings[(gap[0] < crossings) & (crossings < gap[1])])
-        marks = with_midpoints(np.unique(marks))
+        for _ in range(HALVINGS_TO_CROSSING if self.is_large else 1):
+            marks = with_midpoints(np.unique(marks))
         known = (gap[0] < self.grid) & (self.grid < gap[1])
         omega = np.concatenate([marks, self.grid[known]])
         gains = scales.gain(np.concatenate([self.system.response(marks), self.responses[known]]))

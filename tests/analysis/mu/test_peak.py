@@ -231,3 +231,20 @@ def test_loops_with_d_k_controllers(name):
     values = [ab13md(M, np.array(sizes), np.full(len(sizes), 2))[0] for M in stack]
     assert peak.attained == pytest.approx(values[0], rel=1e-5)
     assert max(values) <= peak.upper
+
+
+def test_the_peak_of_a_large_system_matches_its_closed_form():
+    """mu of [[0, a], [b, 0]] with two scalar blocks is sqrt(|a b|)."""
+    rng, half = np.random.default_rng(0), 25
+    rates = np.geomspace(0.1, 100, half) * [[1], [1.1]]
+    residues = rates * rng.normal(size=rates.shape)
+    B, C = np.kron([[0, 1], [1, 0]], np.ones((half, 1))), np.zeros((2, 2 * half))
+    C[0, :half], C[1, half:] = residues
+    system = StateSpace(np.diag(-rates.ravel()), B, C, np.zeros((2, 2)))
+    structure = BlockStructure((FullBlock(1, 1),) * 2)
+    s = 1j * np.append(0, np.geomspace(1e-3, 1e3, 5000))[:, None, None]
+    due = np.sqrt(np.abs((residues / (s + rates)).sum(axis=2).prod(axis=1))).max()
+    peak = peak_bound(system, structure)
+    assert peak.attained == pytest.approx(due, rel=1e-5)
+    assert due <= peak.upper <= 1.001 * due
+    assert certificate_fault(system, structure, peak.certificate) is None
