@@ -17,12 +17,14 @@ import numpy as np
 import scipy
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
-from robustctl.analysis.mu.estimates import POLE_SPREAD, SampledLoop, estimate, loop_grid
+from robustctl.analysis.mu.estimates import POLE_SPREAD, SampledLoop, loop_grid
 from robustctl.analysis.mu.upper import upper_bound
+from robustctl.certify.mu.certificate import adjoint
 from robustctl.certify.mu.claims import DKStep
 from robustctl.design.hinf import HinfSynthesis
 from robustctl.design.internal_model import admissible, synthesis_loop
-from robustctl.design.mu_tuning import Candidate
+from robustctl.design.mu_scenarios import has_scenarios, sampled_peak
+from robustctl.design.mu_tuning import Candidate, judged
 from robustctl.design.orders import POLE_DRIFT
 from robustctl.design.regularisation import (
     BOUNDARY_DEFECTS,
@@ -76,10 +78,13 @@ class DKResult:
     surrogate: UncertainLoop
 
 
-def dk_iteration(loop: UncertainLoop, max_pole: float | None, effort: Effort) -> DKResult:
+def dk_iteration(
+    loop: UncertainLoop, max_pole: float | None, effort: Effort, enough: float = 0.0
+) -> DKResult:
     """Full-order controllers for u = K y. A discrete loop is designed through Tustin's rule.
 
     The first step is taken whatever the time, so that there is something to return.
+    The iteration ends at a mu of `enough`.
     """
     dt, posed = loop.plant.dt, synthesis_loop(loop)
     continuous = replace(posed, plant=undiscretised(posed.plant)) if dt else posed
@@ -99,16 +104,20 @@ def dk_iteration(loop: UncertainLoop, max_pole: float | None, effort: Effort) ->
             K = step and (discretised(step.K, dt, "tustin") if dt else step.K)
             if K and loop.factors:
                 K = admissible(loop, series(K, roll_off(loop.controls, loop.factors)))
-            if not (step and K and (sampled := estimate(loop, K))):
+            if not (step and K and (sampled := judged(loop, K, by_scenarios=True))):
                 break
             modal = modal or step.modal
             candidate = Candidate(K, D_K if found else H_INFINITY, sampled.peak)
             found.append((candidate, DKStep(fit_order, K.order, step.gamma, sampled.peak)))
-            if len(loop.structure.diagonal().blocks) == 1 or _stalled(found) or effort.spent():
+            is_done = sampled.peak <= enough or len(loop.structure.diagonal().blocks) == 1
+            if is_done or _stalled(found) or effort.spent():
                 break
             fit = _next_scales(continuous, diagnosis, step.K)
             P, fit_order = fit.around(continuous.plant), fit.order
     best = min((candidate for candidate, _ in found), key=lambda each: each.peak, default=None)
+    if best and has_scenarios(loop):
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            best = replace(best, peak=sampled_peak(loop, best.K))
     surrogate = surrogate_loop(loop, diagnosis, modal, best.K) if best else loop
     return DKResult(best, tuple(found), named, surrogate)
 
@@ -262,10 +271,12 @@ class _ScaleFit:
         """sigma_max at each frequency, and the gradient of its logarithm in theta."""
         logs, slopes = _log_magnitudes(theta, self.omega)
         left, right = logs @ self.outputs, logs @ self.inputs
-        N = self.M * np.exp(np.clip(left[:, :, None] - right[:, None], -200, 200))
-        U, values, Vh = np.linalg.svd(N, full_matrices=False)
-        shares = np.abs(U[:, :, 0]) ** 2 @ self.outputs.T - np.abs(Vh[:, 0]) ** 2 @ self.inputs.T
-        return values[:, 0], shares[:, :, None] * slopes
+        N = self.M * np.exp(np.clip(left[:, :, None] - right[:, None], -150, 150))
+        squares, V = np.linalg.eigh(adjoint(N) @ N)
+        gains, v = np.sqrt(squares[:, -1]), V[:, :, -1:]
+        u = (N @ v)[:, :, 0] / (gains[:, None] + np.finfo(float).tiny)
+        shares = np.abs(u) ** 2 @ self.outputs.T - np.abs(v[:, :, 0]) ** 2 @ self.inputs.T
+        return gains, shares[:, :, None] * slopes
 
     def cost(self, theta: RealArray) -> float:
         return self._cost_and_gradient(theta)[0]

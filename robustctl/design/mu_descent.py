@@ -13,14 +13,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
-from robustctl.analysis.mu.estimates import ESTIMATE_TOLERANCE, SampledLoop, quick_poles
-from robustctl.analysis.mu.scalings import g_basis, moved_scales, repeated_slices, scale_directions
-from robustctl.analysis.mu.upper import upper_bound
+from robustctl.analysis.mu.estimates import ESTIMATE_TOLERANCE, SampledLoop
+from robustctl.analysis.mu.scalings import (
+    diagonals,
+    g_basis,
+    moved_scales,
+    repeated_slices,
+    scale_directions,
+)
+from robustctl.analysis.mu.upper import UpperBound, upper_bound
 from robustctl.certify.mu.certificate import Indices, Scales, adjoint
 from robustctl.design.structures import FreeMatrices
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.linalg.stability import boundary_excess
-from robustctl.lti.statespace import boundary_points, fastest_pole
+from robustctl.lti.statespace import StateSpace, boundary_points, fastest_pole
 
 FIRST_DAMPING = 1e-2
 DAMPING_RANGE = (1e-12, 1e6)
@@ -32,7 +38,34 @@ MOST_POLE_RATIO = (
     1e4  # where gain is free, how far a closed-loop pole may go beyond the plant's fastest
 )
 NEGLIGIBLE_WEIGHT = 1e-5  # of the largest weight in the soft maximum
+RISE = 0.05  # over p; a lesser rise at one frequency is not blamed on the step in its scales
 WINDOW = 6  # steps over which progress is judged
+MOST_WINDOWS_AWAY = 25.0  # at the present progress; an aim that is further is out of reach
+LONGEST_DISTANCE = 0.2  # of F; brisk progress goes on however far the aim, as it can quicken
+
+
+class _ClosedPoles:
+    """The poles under u = K y, for the matrix of any controller shaped like `K`."""
+
+    def __init__(self, P: StateSpace, K: StateSpace) -> None:
+        n, k, (m, p) = P.order, K.order, K.D.shape
+        # The controller's states join the plant's, so that its matrix is a static gain.
+        whole, own = (
+            np.zeros((n + 2 * k + p, n + 2 * k + m)),
+            np.ix_(np.r_[:n, -p:0], np.r_[:n, -m:0]),
+        )
+        whole[own] = P.matrix[own]
+        whole[n : n + k, n + k : n + 2 * k] = whole[n + k : n + 2 * k, n : n + k] = np.eye(k)
+        self.centre, n = float(P.dt is not None), n + k
+        self.A = whole[:n, :n] - self.centre * np.eye(n)  # Fast sampling leaves digits in A - I.
+        self.B, self.C, self.D = whole[:n, n:], whole[n:, :n], whole[n:, n:]
+
+    def at(self, matrix: RealArray) -> np.ndarray:
+        """Raises LinAlgError if the loop is ill-posed."""
+        C = self.C
+        if self.D.any():
+            C = np.linalg.solve(np.eye(len(C)) - self.D @ matrix, C)
+        return np.linalg.eigvals(self.A + self.B @ matrix @ C) + self.centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,45 +155,66 @@ class DescentIterate:
     N: ComplexArray
     L: ComplexArray
     R: ComplexArray
+    values: RealArray
+    V: ComplexArray
     local: RealArray
     value: float
 
 
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    """The gradient and Hessian of F. The best step in the scales is offset + slope (K's step)."""
+    """The gradient and Hessian of F. The best step in the scales is offset + slope (K's step).
+
+    Where the gradient vanishes, no nearby controller has its peak below `mean`, by duality.
+    """
 
     gradient: RealArray
     hessian: RealArray
     offset: RealArray
     slope: RealArray
+    mean: float
 
 
 class MuDescent:
-    """Descent from a stabilising `start`. Poles of K beyond about `max_pole` are penalised."""
+    """Descent from a stabilising `start`. Poles of K beyond about `max_pole` are penalised.
+
+    `bound` is that of the start, if it is known.
+    """
 
     def __init__(
-        self, sampled: SampledLoop, start: FreeMatrices, p: float, max_pole: float
+        self,
+        sampled: SampledLoop,
+        start: FreeMatrices,
+        p: float,
+        max_pole: float,
+        bound: UpperBound | None = None,
     ) -> None:
+        self.poles = _ClosedPoles(sampled.loop.plant, start.system)
+        self.has_settled = self.is_hopeless = False
         self.sampled, self.p, self.pole_limit = sampled, p, POLE_HEADROOM * max_pole
         structure = sampled.loop.structure
         self.directions, self.G_directions = scale_directions(structure), g_basis(structure)
         self.repeated = repeated_slices(structure)
         plant = fastest_pole(sampled.loop.plant) or np.inf
         self.speed_limit = max(
-            MOST_POLE_RATIO * plant, 1.01 * np.abs(self._poles(start)).max(initial=0.0)
+            MOST_POLE_RATIO * plant, 1.01 * np.abs(self.poles.at(start.matrix)).max(initial=0.0)
         )
         self.points = boundary_points(sampled.omega, start.dt)
         M = sampled.closed(start.at(self.points)[0]).M
-        bound = upper_bound(M, structure, tolerance=ESTIMATE_TOLERANCE)
+        bound = bound or upper_bound(M, structure, tolerance=ESTIMATE_TOLERANCE)
         self.level = float(bound.values.max()) or 1.0
-        if structure.is_mixed:
-            bound = upper_bound(M, structure, tolerance=ESTIMATE_TOLERANCE, enough=self.level / 2)
         G = None if bound.scales.G is None else bound.scales.G / self.level
         self.point = self._at(start, [replace(bound.scales, G=G)])
 
-    def run(self, steps: int, least_gain: float, stop: Callable[[], bool]) -> FreeMatrices:
-        """Step until WINDOW steps lower F by less than `least_gain`."""
+    @property
+    def peak(self) -> float:
+        """On the grid, with the present scales."""
+        return self.level * float(self.point.values.max(initial=0.0)) ** 0.5
+
+    def run(
+        self, steps: int, least_gain: float, stop: Callable[[], bool], aim: float = np.inf
+    ) -> FreeMatrices:
+        """Step until WINDOW steps lower F by less than `least_gain`, or mu cannot reach `aim`."""
         damping, history = FIRST_DAMPING, [self.point.value]
         model = self.model(self.point)
         units = np.diag(model.hessian)
@@ -180,8 +234,11 @@ class MuDescent:
                 )
                 self.point, model = trial, self.model(trial)
                 history.append(trial.value)
-            stalled = len(history) > WINDOW and history[-1 - WINDOW] - history[-1] < least_gain
-            if stalled or damping > DAMPING_RANGE[1] or stop():
+            gain = history[-1 - WINDOW] - history[-1] if len(history) > WINDOW else np.inf
+            self.has_settled = gain < least_gain
+            distance = min(model.mean - (aim / self.level) ** 2, LONGEST_DISTANCE * model.mean)
+            self.is_hopeless = distance > MOST_WINDOWS_AWAY * gain
+            if self.has_settled or self.is_hopeless or damping > DAMPING_RANGE[1] or stop():
                 break
         return self.point.form
 
@@ -191,7 +248,7 @@ class MuDescent:
         on_D, on_G = np.split(change, [len(self.directions.left)], axis=1)
         shortening = np.maximum(1, np.linalg.norm(on_D, axis=1, keepdims=True) / LONGEST_SCALE_STEP)
         try:
-            found = self._poles(form)
+            found = self.poles.at(form.matrix)
             stable = (boundary_excess(found, form.dt) < 0).all()
             if not (stable and (np.abs(found) <= self.speed_limit).all()):
                 return None
@@ -203,21 +260,37 @@ class MuDescent:
         except (np.linalg.LinAlgError, NumericalError, ProblemError):
             return None
 
-    def _poles(self, form: FreeMatrices) -> np.ndarray:
-        return quick_poles(self.sampled.loop, form.system)
-
     def _at(self, form: FreeMatrices, choices: list[Scales]) -> DescentIterate:
-        """The point with the better of the `choices` of scales at each frequency."""
+        """The point with the first of the `choices` of scales, or the second where that fails."""
         K, L, R = form.at(self.points)
         closed = self.sampled.closed(K)
         M = closed.M / self.level
-        values = np.array([self._soft(np.linalg.eigvalsh(s.form(s.apply(M))))[0] for s in choices])
-        scales, worse = choices[0].copy(), np.flatnonzero(values[0] > values[-1])
-        scales[worse] = choices[-1][worse]
-        inverse, local = np.linalg.inv(scales.right), values.min(axis=0)
+        scales = choices[0].copy()
+        inverse, N, values, V, local = found = self._scaled(scales, M)
+        if (
+            len(choices) > 1
+            and (risen := np.flatnonzero(local > self.point.local + RISE / self.p)).size
+        ):
+            others = self._scaled(choices[1][risen], M[risen])
+            better = others[-1] < local[risen]
+            scales[risen[better]] = choices[1][risen[better]]
+            for own, other in zip(found, others, strict=True):
+                own[risen[better]] = other[better]
         value = float(self._soft(local)[0]) + float(np.sum(self._pole_residuals(form)[0] ** 2))
         L, R = scales.left @ closed.after @ L / self.level, R @ closed.before @ inverse
-        return DescentIterate(form, scales, scales.left @ M @ inverse, L, R, local, value)
+        return DescentIterate(form, scales, N, L, R, values, V, local, value)
+
+    def _scaled(self, scales: Scales, M: ComplexArray) -> tuple[np.ndarray, ...]:
+        """The inverse of the right scale, N, the spectrum of its form, and their soft maximum."""
+        if self.repeated or scales.G is not None:
+            inverse = np.linalg.inv(scales.right)
+            N = scales.left @ M @ inverse
+        else:
+            left, right = diagonals(scales.left), diagonals(scales.right)
+            inverse = np.eye(right.shape[1]) / right[:, None] + 0j
+            N = M * (left[:, :, None] / right[:, None])
+        values, V = np.linalg.eigh(scales.form(N))
+        return inverse, N, values, V, self._soft(values)[0]
 
     def _soft(self, values: np.ndarray) -> tuple[RealArray, RealArray]:
         """The soft maximum along the last axis, and its gradient."""
@@ -237,6 +310,7 @@ class MuDescent:
 
         weights = self._soft(point.local)[1]
         matters = weights[:, None] * whole.weights
+        typical = float((matters * whole.values).sum())
         matters = matters >= NEGLIGIBLE_WEIGHT * matters.max()
         active, kept = np.flatnonzero(matters[:, -1]), int(matters.sum(axis=1).max())
         near, weights = whole.part(active), weights[active]
@@ -254,11 +328,10 @@ class MuDescent:
         J = np.vstack(
             [projected.swapaxes(1, 2).reshape(-1, len(mean)), spread, np.sqrt(2) * slopes]
         )
-        return LocalModel(mean + 2 * residuals @ slopes, J.T @ J, offset, slope)
+        return LocalModel(mean + 2 * residuals @ slopes, J.T @ J, offset, slope, typical)
 
     def _spectrum(self, point: DescentIterate) -> Spectrum:
-        N, G = point.N, point.scales.G
-        values, V = np.linalg.eigh(point.scales.form(N))
+        N, G, values, V = point.N, point.scales.G, point.values, point.V
         Y = (N if G is None else N - 1j * adjoint(G)) @ V
         return Spectrum(N, V, Y, values, self._soft(values)[1], self.p)
 

@@ -5,29 +5,33 @@ Candidates are screened and optimised on a grid, and only a winner is proven on 
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal
 
 import numpy as np
 
 from robustctl.analysis.mu.enclosed import is_stable, nominal_stability, proven_bracket
-from robustctl.analysis.mu.estimates import estimate
 from robustctl.analysis.mu.peak import attained_peak
 from robustctl.certify.mu.certificate import MuBracket
 from robustctl.certify.mu.claims import Trial, returned
 from robustctl.certify.mu.written import WrittenLoop
 from robustctl.design.internal_model import admissible
+from robustctl.design.mu_scenarios import GAP, has_scenarios, sampled_peak
 from robustctl.design.mu_tuning import (
+    FINE,
     LARGE_ORDER,
     OPTIMISED,
     TIE,
     Candidate,
     TuningGoal,
+    curve,
     improves,
+    judged,
     tune,
 )
 from robustctl.design.reducers import Reducer, all_reducers
+from robustctl.design.static_gain import static_gain
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.lti.frequencies import frequency_grid
 from robustctl.lti.interconnect import Controller, parallel
@@ -60,6 +64,7 @@ PROOF_ROOM = 1.003
 POLE_DRIFT = 100.0  # without max_pole, how far beyond the plant's fastest pole one may drift
 LEVELLED = 0.99  # two more orders that leave mu above this share of its best end the search
 QUICK_ROUNDS = 7
+UNFINISHED = 1.05  # how far above its own least mu an order may have been left
 NEGLIGIBLE_MU = (
     1e-4  # of mu_max: where gain is free mu has no least value, and the descent ends here
 )
@@ -118,6 +123,7 @@ class OrderSearch:
     unproven: dict[tuple[int, str], StateSpace] = field(default_factory=dict)
     interrupted: bool = False
     misled: bool = False
+    by_scenarios: bool = False
 
     def out_of_time(self) -> bool:
         self.interrupted = self.interrupted or self.effort.spent()
@@ -168,7 +174,8 @@ class OrderSearch:
             with suppress(ProblemError):
                 try:
                     K = reducer.to_order(order)
-                    peak = found.peak if (found := estimate(self.surrogate, K)) else inf
+                    found = judged(self.surrogate, K, self.by_scenarios)
+                    peak = found.peak if found else inf
                     candidates.append(Candidate(K, reducer.name, peak))
                 except (NumericalError, np.linalg.LinAlgError):
                     peak = None
@@ -206,14 +213,20 @@ class OrderSearch:
         A grid can miss a resonance, and then shows a mu that no controller has.
         """
         beats = design and design.mu and peak * PROOF_RISE < design.upper
+        if design and K.order > design.K.order and design.upper <= (self.mu_max or 0):
+            beats = False  # That is to be expected of more states than mu_max needs.
         return self._on_whole_axis(peak, K) if beats else peak
 
     def correct_least(self) -> None:
-        """Seek the least peak of each order on the whole axis, and the next if that one rises."""
+        """Seek the least peak of each order on the whole axis, and the next if that one rises.
+
+        An optimised one is left, whose fine grid follows the poles of the loop and its scenarios.
+        """
+        is_followed = not self.loop.structure.is_mixed or has_scenarios(self.loop)
         estimates = [(self.trials[key].mu or inf, key) for key in self.unproven]
         for peak, key in sorted(estimates):
             rivals = (t.mu or inf for t in self.trials.values() if t.order == key[0])
-            if peak <= min(rivals) < inf:
+            if peak <= min(rivals) < inf and not (is_followed and key[1] == OPTIMISED):
                 self.record(*key, self._on_whole_axis(peak, self.unproven[key]))
 
     def _on_whole_axis(self, peak: float, K: StateSpace) -> float:
@@ -261,10 +274,17 @@ class OrderSearch:
 
 @dataclass
 class OrderOptimiser:
-    """Chooses which orders to optimise, and from which starts; `best` has the least mu of each."""
+    """Chooses which orders to optimise, and from which starts; `best` has the least mu of each.
+
+    `fallback` is the mu of a full-order controller, to be returned if none of these comes near it.
+    """
 
     search: OrderSearch
+    fallback: float = inf
     best: dict[int, Candidate] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.search.by_scenarios = has_scenarios(self.search.surrogate)
 
     @property
     def target(self) -> float | None:
@@ -279,20 +299,30 @@ class OrderOptimiser:
         while order is not None and self._meets(order - 1, self._stepped_down(order), self.target):
             order -= 1
         if order is not None:
+            order = min(n for n, c in self.best.items() if c.peak <= (self.search.mu_max or inf))
             self._improve(order, [self.best[order]], None)
         else:
             # An order that no start could stabilise may yet be reached from the one above.
             for below in reversed(range(min(self.best, default=0))):
                 self._improve(below, self._stepped_down(below + 1), None, QUICK_ROUNDS)
+            # Each order was left as soon as the target was out of its reach.
+            least = min((candidate.peak for candidate in self.best.values()), default=inf)
+            for n in sorted(self.best) if self.target else ():
+                if self.best[n].peak <= UNFINISHED * least:
+                    self._improve(n, [self.best[n]], None, QUICK_ROUNDS)
         found = [self.best[order] for order in sorted(self.best)]
-        if self.search.mu_max and (design := self.search.first_to_qualify(found)):
-            return design
         least = min((candidate.peak for candidate in found), default=inf)
         # Of orders that do equally well, the lowest is wanted.
-        return self.search.best_of([c for c in found if c.peak <= least * (1 + ALIKE)][:1])
+        lowest = [c for c in found if c.peak <= least * (1 + ALIKE)][:1]
+        meeting = [c for c in found if c.peak <= (self.search.mu_max or -inf)]
+        if self._leaves_scenarios([*meeting, *lowest][:1]):
+            return self.lowest(full_order, settled)
+        return self.search.first_to_qualify(meeting) or self.search.best_of(lowest)
 
     def at(self, order: int, full_order: int) -> ProvenDesign | None:
         """The least mu found with at most `order` states, approached from above and below."""
+        if not order and self.search.loop.is_norm:
+            return self._static_norm()
         for other in (order + 1, order - 1):
             if other > full_order:
                 continue
@@ -303,7 +333,45 @@ class OrderOptimiser:
                 starts = [*self._grown(other), *starts]
             self._improve(other, starts, None, QUICK_ROUNDS)
         self._improve(order, [*self._starts(order), *self._stepped_down(order + 1)], None)
-        return self.search.best_of(c for n, c in self.best.items() if n <= order)
+        if not order and 0 not in self.best:
+            self._improve(0, self._static(), None)
+        found = self.search.ranked(c for n, c in self.best.items() if n <= order)
+        if self._leaves_scenarios(found[:1]):
+            return self.at(order, full_order)
+        return self.search.best_of(found)
+
+    def _static_norm(self) -> ProvenDesign | None:
+        """A norm needs no scales, so `tune`'s search serves. The reductions may still beat it."""
+        search, reduced = self.search, self.search.screened(0)
+        tuned = self._static()
+        for candidate in tuned:
+            search.record(0, OPTIMISED, candidate.peak, candidate.K)
+        self._keep(0, [*reduced, *tuned])
+        return search.best_of(self.best.values()) or search.best_of([*tuned, *reduced])
+
+    def _static(self) -> list[Candidate]:
+        search = self.search
+        with suppress(NumericalError, ProblemError, np.linalg.LinAlgError):
+            K = static_gain(search.loop, search.written, search.effort)
+            search.out_of_time()
+            if K and (found := judged(search.loop, K, search.by_scenarios, FINE)):
+                return [Candidate(K, OPTIMISED, found.peak)]
+        return []
+
+    def _leaves_scenarios(self, winners: list[Candidate]) -> bool:
+        """If the bound lies above the scenarios' figure, it judges everything from now on."""
+        search = self.search
+        if not search.by_scenarios or search.out_of_time():
+            return False
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            if all(sampled_peak(search.surrogate, c.K, FINE) <= GAP * c.peak for c in winners):
+                return False
+        earlier, self.best, search.by_scenarios = self.best, {}, False
+        for order, start in earlier.items():
+            search.record(order, OPTIMISED, inf)
+            self._improve(order, [replace(start, method=OPTIMISED)], self.target, QUICK_ROUNDS)
+        self.best = self.best or earlier
+        return True
 
     def _first_to_meet(self, full_order: int, settled: float) -> int | None:
         """The first order to meet the target."""
@@ -328,7 +396,11 @@ class OrderOptimiser:
         return order in self.best and self.best[order].peak <= (self.target or -inf)
 
     def _starts(self, order: int) -> list[Candidate]:
-        return [*_distinct(self.search.screened(order)), *self._grown(order)]
+        """Stabilising is slow, and seldom beats adding a state to a controller while that pays."""
+        starts, grown = _distinct(self.search.screened(order)), self._grown(order)
+        peaks = [self.best[n].peak for n in sorted(self.best) if n < order]
+        is_needed = not grown or len(peaks) < 2 or peaks[-1] > LEVELLED * peaks[-2]
+        return [*(start for start in starts if is_needed or start.peak < inf), *grown]
 
     def _stepped_down(self, order: int) -> list[Candidate]:
         if order not in self.best or self.search.out_of_time():
@@ -344,10 +416,11 @@ class OrderOptimiser:
         if not lower:
             return []
         K = min(lower, key=lambda candidate: candidate.peak).K
-        if (found := estimate(self.search.surrogate, K)) is None:
+        if (found := judged(self.search.surrogate, K, self.search.by_scenarios)) is None:
             return []
+        values = curve(found)
         rng, extra = np.random.default_rng([self.search.effort.seed, order]), order - K.order
-        high = found.omega[1:-1][found.bound.values[1:-1] >= 0.98 * found.bound.values[1:-1].max()]
+        high = found.omega[1:-1][values[1:-1] >= 0.98 * values[1:-1].max()]
         speeds = np.minimum(
             np.median(high) * np.exp(rng.normal(size=extra)), self._pole_limit(K) / 2
         )
@@ -382,8 +455,15 @@ class OrderOptimiser:
                 break
             search.effort.progress(f"optimising order {order}; best mu so far {reached:.4g}")
             negligible = NEGLIGIBLE_MU * (search.mu_max or 1.0)
+            rival = min([self.fallback, *(c.peak for n, c in self.best.items() if n <= order)])
             goal = TuningGoal(
-                target, self._pole_limit(start.K), rounds, search.out_of_time, negligible
+                target,
+                self._pole_limit(start.K),
+                rounds,
+                search.out_of_time,
+                negligible,
+                rival,
+                search.by_scenarios,
             )
             tuned = tune(search.surrogate, start.K, goal)
             earlier = search.trials.get((order, OPTIMISED))

@@ -71,7 +71,7 @@ def least_stable(loop: WorstCaseLoop, effort: Effort) -> WorstPoint:
         pole = found[(excess := boundary_excess(found, system.dt)).argmax()]
         return float(excess.max()), abs(np.angle(pole) / system.dt if system.dt else pole.imag)
 
-    points, crossing = list(_vertices(moving, effort.seed)), None
+    points, crossing = list(vertices(moving, effort.seed)), None
     if of_box and worst_pole(points[0])[0] < 0:
         crossing = CrossingSearch(system, ball, effort).search()
     if crossing and (real := _real_part(crossing, moving)).any():
@@ -130,7 +130,7 @@ class GainSearch(CrossingSearch):
     def search(self, hints: Sequence[RealArray] = ()) -> LftWitness | None:
         """`hints` are further points to sample, each with a value for every real block."""
         structure, grid = self.ball.structure, self.grid
-        points = np.unique(np.vstack([_vertices(self.ball, self.effort.seed), *hints]), axis=0)
+        points = np.unique(np.vstack([vertices(self.ball, self.effort.seed), *hints]), axis=0)
         own = [self._resonances(point) for point in points]
         omega = np.concatenate([np.tile(grid, len(points)), *own])
         owners = np.repeat(
@@ -215,7 +215,7 @@ def _steepest(block: object, sent: ComplexArray, read: ComplexArray) -> ComplexA
     )
 
 
-def _vertices(ball: BlockBall, seed: int) -> RealArray:
+def vertices(ball: BlockBall, seed: int) -> RealArray:
     """The centre, and all or some of the parameters' vertices, with a column for each block."""
     count = int(ball.parameters.sum())
     if 2**count <= MOST_VERTICES:

@@ -49,9 +49,11 @@ def _synthesised(
 ) -> tuple[Outcome[MusynResult], bool]:
     """The outcome, and whether a closer approximation might give a better one."""
     loop, notes = problem.loop, centre_warnings(problem.written)
-    start = dk_iteration(loop, problem.max_pole, effort)
+    enough = (problem.mu_max or 0.0) / NEAR_START if problem.order is None else 0.0
+    start = dk_iteration(loop, problem.max_pole, effort, enough)
     notes += tuple(defect.value for defect in Defect if defect in start.defects)
-    if start.best is None:
+    is_static = problem.order == 0 and loop.is_norm  # It needs no start.
+    if start.best is None and not is_static:
         message = (
             "H-infinity synthesis found no stabilising controller, which proves nothing. A mode "
             "may be barely reached or seen, or the signals may differ in size by many decades."
@@ -60,9 +62,10 @@ def _synthesised(
     search = OrderSearch(
         loop, problem.written, start.surrogate, [], problem.mu_max, problem.max_pole, effort
     )
-    search.record(start.best.K.order, start.best.method, start.best.peak, start.best.K)
-    with suppress(NumericalError, np.linalg.LinAlgError):
-        search.reducers = all_reducers(start.surrogate, start.best.K)
+    if start.best:
+        search.record(start.best.K.order, start.best.method, start.best.peak, start.best.K)
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            search.reducers = all_reducers(start.surrogate, start.best.K)
     design = _designed(problem, search, start.best)
     search.correct_least()
     iterations = tuple(
@@ -85,14 +88,18 @@ def _synthesised(
     return Outcome(*_verdict(problem, result, search.interrupted), result, notes), search.misled
 
 
-def _designed(problem: MusynProblem, search: OrderSearch, start: Candidate) -> ProvenDesign | None:
+def _designed(
+    problem: MusynProblem, search: OrderSearch, start: Candidate | None
+) -> ProvenDesign | None:
+    if start is None:
+        return OrderOptimiser(search).at(0, 0)
     full_order, smaller = start.K.order, None
-    if problem.order is not None and search.reducers:
+    if problem.order == 0 or (problem.order and search.reducers):
         smaller = OrderOptimiser(search).at(min(problem.order, full_order), full_order)
     elif search.reducers:
         attainable = start.peak <= (problem.mu_max or 0) and search.allows(start.K)
         settled = NEAR_START * start.peak if search.allows(start.K) else np.inf
-        smaller = OrderOptimiser(search).lowest(full_order, 0.0 if attainable else settled)
+        smaller = OrderOptimiser(search, settled).lowest(full_order, 0.0 if attainable else settled)
     if problem.order is not None and problem.order < full_order:
         return smaller
     if smaller and problem.order is None and smaller.upper <= (problem.mu_max or 0):
@@ -104,13 +111,15 @@ def _designed(problem: MusynProblem, search: OrderSearch, start: Candidate) -> P
     return min(designs, key=lambda design: design.upper, default=None)
 
 
-def _nothing_found(problem: MusynProblem, start: Candidate) -> str:
+def _nothing_found(problem: MusynProblem, start: Candidate | None) -> str:
     limits = [f" with at most {problem.order} state(s)"] * (problem.order is not None)
     limits += [" within max_pole"] * (problem.max_pole is not None)
+    message = f"No controller{''.join(limits)} was found and proven stable, though one may exist."
+    if start is None:
+        return message
     return (
-        f"No controller{''.join(limits)} was found and proven stable, though one may exist. "
-        f"{start.method} gave {start.K.order} states, for which {problem.loop.measure} is about "
-        f"{start.peak:.4g}."
+        f"{message} {start.method} gave {start.K.order} states, for which {problem.loop.measure} "
+        f"is about {start.peak:.4g}."
     )
 
 
