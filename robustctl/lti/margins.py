@@ -19,6 +19,7 @@ LAG_STEP = 0.05  # radians
 MARGINS = ("gain", "gain_down", "phase", "crossover")
 AT_REST = 1e-4
 ROUNDOFF = 1e-12
+FAR_SMALLER = 1e-4
 ON_REAL_AXIS = 1e-6  # of |L|; Im L also changes sign at an undamped pole or zero, but by a jump
 NO_GAIN_LIMIT = 1e12  # a gain margin beyond this, or its inverse, is the work of rounding
 NEAR_MISSES = 10
@@ -155,17 +156,13 @@ def curve_margins(curve: NyquistCurve, grid: RealArray, top: float) -> dict[str,
 def _gain_margins(curve: NyquistCurve, grid: RealArray) -> dict[str, Peak]:
     """The points of the negative real axis, on either side of -1, that L comes nearest to it."""
 
-    def sine(omega: RealArray) -> RealArray:
-        return np.sin(np.angle(curve(omega)[0]))
-
     def reach(omega: RealArray, side: int) -> RealArray:
         """How far left the disc reaches inside -1, or the inverse of that outside; 0 if not."""
         L, radius = curve(omega)
         half = np.sqrt(radius**2 - L.imag**2)
         return np.nan_to_num(np.where(side * (L.real + 1) > 0, _share(L, half, side), 0.0))
 
-    crossings = refined_roots(sine, grid)
-    omega = np.append(crossings[np.abs(sine(crossings)) < ON_REAL_AXIS], _real_ends(curve, grid))
+    omega = np.append(_axis_crossings(curve, grid), _real_ends(curve, grid))
     L, radius = curve(omega)
     found = {}
     for name, side in (("gain", 1), ("gain_down", -1)):
@@ -179,6 +176,32 @@ def _gain_margins(curve: NyquistCurve, grid: RealArray) -> dict[str, Peak]:
         else:
             found[name] = Peak(np.inf if side > 0 else 0.0, 0.0)
     return found
+
+
+def _axis_crossings(curve: NyquistCurve, grid: RealArray) -> RealArray:
+    """Where L is real, but for where it is far smaller than at a crossing between -1 and 0.
+
+    A dead time winds L round the origin thousands of times, and none of those turns sets a margin.
+    """
+
+    def sine(omega: RealArray) -> RealArray:
+        return np.sin(np.angle(curve(omega)[0]))
+
+    def on_axis(part: RealArray) -> RealArray:
+        roots = refined_roots(sine, part)
+        return roots[np.abs(sine(roots)) < ON_REAL_AXIS]
+
+    L, radius = curve(grid)
+    inside = (L.real < 0) & (np.abs(L) < 1)
+    crossed = inside[:-1] & inside[1:] & ((L.imag[:-1] > 0) != (L.imag[1:] > 0))
+    nearest = np.abs(L[1:][crossed]).max(initial=0.0)
+    is_small = np.abs(L) + radius < FAR_SMALLER * nearest
+    left_out = np.pad(is_small[:-2] & is_small[1:-1] & is_small[2:], 1)
+    if left_out.any():
+        real = curve(found := on_axis(grid[~left_out]))[0].real
+        if ((real > -1) & (real < -nearest / 10)).any():
+            return found
+    return on_axis(grid)
 
 
 def _share(L: ComplexArray, half: RealArray, side: int) -> RealArray:

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
+from robustctl.lti.margins import curve_margins
 from robustctl.methods.loopshape import schema, thinning
 from tests.benchmarks.problems import PI, heat_rod
 from tests.running import problem_of, solved
@@ -30,3 +32,17 @@ def test_the_deferred_grid_of_a_large_model_is_the_usual_one(monkeypatch):
     deferred = problem_of("loopshape", heat_rod(24)).plants[0]
     assert callable(deferred.grid)
     assert np.array_equal(deferred.omega, usual.omega)
+
+
+def test_only_the_turns_of_a_dead_time_that_matter_are_refined():
+    """The phase of exp(-s) / (1 + s)^8 is -w - 8 atan(w)."""
+    asked = []
+
+    def curve(omega):
+        asked.append(len(omega))
+        return np.exp(-1j * omega) / (1 + 1j * omega) ** 8, np.zeros(len(omega))
+
+    grid = np.linspace(0.01, 3000, 30_000)
+    w = brentq(lambda w: w + 8 * np.arctan(w) - np.pi, 0, 1)
+    assert curve_margins(curve, grid, np.inf)["gain"].value == pytest.approx((1 + w * w) ** 4)
+    assert sum(count for count in asked if count < len(grid)) < 5000
