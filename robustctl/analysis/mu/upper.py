@@ -45,8 +45,8 @@ CENTRED = 0.05
 DAMPING = 1e-14
 # Matrix scales may amplify the rounding errors in the scaled matrix by no more than this.
 LARGEST_CANCELLATION = 1e7
-# Stacks are taken in parts, so that no work array has more entries than this.
-WORK_ENTRIES = 2**16
+# Stacks are taken in parts whose work arrays have about this many entries, and so stay in cache.
+WORK_ENTRIES = 2**15
 
 # Smaller eigenvalues of N* N, relative to the largest, are rounding error and carry no weight.
 SMALLEST_EIGENVALUE = 1e-16
@@ -89,7 +89,7 @@ def upper_bound(
     nonzero, stalled = np.flatnonzero(largest), np.zeros(len(M), dtype=bool)
     # The method of centres needs no dense matrix for each unknown, but one for each pair of them.
     unknowns = len(directions.left) + 1
-    entries = (4 * unknowns) ** 2 if structure.is_mixed else unknowns * max(M.shape[1:]) ** 2
+    entries = 8 * unknowns**2 if structure.is_mixed else unknowns * max(M.shape[1:]) ** 2
     for part in batches(nonzero, entries, WORK_ENTRIES):
         if structure.is_mixed:
             found = centred_scales(M[part], structure, scales[part], tolerance, enough)
@@ -229,7 +229,7 @@ def derivatives(
     slopes = weights / lam
     W = N @ V / np.sqrt(eigenvalues[:, -1, None, None])
     R, Q = _in_basis(directions.left, W), _in_basis(directions.right, V)
-    change = _times(Q, -_pair_means(lam))
+    change = Q * -_pair_means(lam)[:, None]
     change += R
 
     log_rates = np.diagonal(change, axis1=2, axis2=3).real / lam[:, None]
@@ -239,10 +239,11 @@ def derivatives(
     drift = p[:, None] * np.einsum("fki,fi->fk", log_rates, weights * (logs + gap[:, None]))
 
     R += change
+    R *= _pair_means(slopes)[:, None]
     hessian = (
         _weighted_products(directions.left, W, slopes)
-        - _inner(Q, _times(R, _pair_means(slopes)))
-        + _inner(change, _times(change, _divided_differences(lam, slopes, p)))
+        - _inner(Q, R)
+        + _inner(change, change * _divided_differences(lam, slopes, p)[:, None])
         - p[:, None, None] * gradient[:, :, None] * gradient[:, None]
     )
     return Derivatives(gradient, (hessian + hessian.swapaxes(1, 2)) / 2, drift, gap)
@@ -254,11 +255,6 @@ def _relative(eigenvalues: RealArray) -> RealArray:
 
 def _pair_means(values: RealArray) -> RealArray:
     return (values[:, :, None] + values[:, None]) / 2
-
-
-def _times(X: ComplexArray, factors: RealArray) -> ComplexArray:
-    """X[f, k] times factors[f], entry by entry, in real arithmetic."""
-    return (X.view(float) * np.repeat(factors, 2, axis=2)[:, None]).view(complex)
 
 
 def _diagonals_only(X: ComplexArray) -> RealArray | None:
