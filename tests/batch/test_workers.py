@@ -55,6 +55,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_path):
     address, victim = cluster
     (tmp_path / "plant.json").write_text('{"num": [1], "den": [1, [1, 2], [2, 3]]}')

@@ -27,13 +27,22 @@ def test_the_starter_is_in_the_help_and_solves_and_reruns_from_its_document(meth
     assert solved(method, document["problem"]) == document["result"]
 
 
+LONG_RUNS = {
+    "guaranteed-cost": ("cart-pole", "example-3-nonlinear", "quadrotor", "unreachable-mode"),
+    "loopshape": ("pd-intergrid", "uncertain-dead-time", "wood-berry"),
+    "margin": ("dead-time", "fit-the-ranges"),
+    "mu": ("dead-time", "distillation", "satellite"),
+    "musyn": ("double-integrator", "himat", "mixed-sensitivity", "operating-points"),
+    "reduce": ("himat",),
+    "tune": ("dead-time", "notch"),
+    "worst-case": ("dead-time", "servo"),
+}
+
+
 def shipped(path):
-    name = f"{path.parent.name}/{path.stem}"
-    slow = name in ("musyn/himat", "musyn/double-integrator", "mu/distillation", "mu/satellite")
-    slow |= name in ("musyn/mixed-sensitivity", "loopshape/uncertain-dead-time", "margin/dead-time")
-    slow |= name in ("worst-case/dead-time", "worst-case/servo", "loopshape/wood-berry")
-    slow |= name in ("tune/notch", "tune/dead-time")
-    return pytest.param(path, id=name, marks=[pytest.mark.slow] * slow)
+    method = path.parent.name
+    slow = path.stem in LONG_RUNS.get(method, ())
+    return pytest.param(path, id=f"{method}/{path.stem}", marks=[pytest.mark.slow] * slow)
 
 
 @pytest.mark.parametrize("path", [shipped(path) for path in sorted(PROBLEMS.glob("*/*.yaml"))])

@@ -2,10 +2,10 @@ import pytest
 
 from tests.soak.campaign import NAMES, trial
 
+FEWER_TRIALS = {"musyn": 1, "worst_case": 1, "tune": 1, "reduce": 2, "loopshape_matrix": 1}
+
 
 @pytest.mark.parametrize("name", NAMES)
 def test_no_false_claim_and_no_crash(name):
-    count = {"musyn": 1, "worst_case": 1, "tune": 1, "reduce": 2, "loopshape_matrix": 1}.get(
-        name, 3
-    )
+    count = FEWER_TRIALS.get(name, 3)
     assert "ok" in [trial(name, seed)["status"] for seed in range(count)]

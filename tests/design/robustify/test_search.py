@@ -68,6 +68,7 @@ def test_the_gain_rises_to_its_limit_from_any_start(start):
     assert result["radius"]["lower"] == pytest.approx(4, abs=0.01)
 
 
+@pytest.mark.slow
 def test_what_is_not_found_is_not_ok():
     assert solve("margin", lag(max_gain=5, target=6))["status"] == "inconclusive"
     assert solve("margin", lag(max_gain=0.5))["status"] == "inconclusive"
@@ -104,6 +105,7 @@ def test_a_sampled_integrator_stays_exact():
         assert np.abs(poles(result, [1], [1, -a, 0])).max() < 1
 
 
+@pytest.mark.slow
 def test_an_integrator_is_added():
     result = solved("margin", lag(order=1, integrator=True, max_gain=5))
     assert result["controller"]["den"] == [1, 0]
@@ -221,6 +223,7 @@ def two_lags(controller, **robustify):
     return loop({"a": {"nominal": 1}}, plant, {"tf": controller}, **robustify)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_gains_rises_to_its_limit():
     document = solve("margin", two_lags([[2, 1], [0, 3]], order=0, max_gain=5))
     result = document["result"]

@@ -53,6 +53,7 @@ def test_continuation_nears_the_known_limit(changes, limit):
     assert 0.99 * limit < factor < limit
 
 
+@pytest.mark.slow
 def test_the_path_is_saved_and_a_failure_says_how_much_can_be_had(tmp_path):
     document = saved(METHOD, UNREACHABLE, tmp_path, "maximize=uncertainty", "bound=chang-peng")
     assert {"path.csv", "path.png"} <= set(document["provenance"]["files"])

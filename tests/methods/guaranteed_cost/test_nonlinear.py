@@ -67,6 +67,7 @@ def polynomial(terms, x):
     return total
 
 
+@pytest.mark.slow
 def test_three_states_with_a_state_dependent_input_are_proven_within_five_percent():
     plant = {
         "states": ["a", "b", "c"],
@@ -225,6 +226,7 @@ def test_a_certain_plant_gives_the_optimal_law():
     assert [law[key] for key in ("x", "x^2", "x^3", "x^5")] == pytest.approx([-1, -1, -0.5, 0.125])
 
 
+@pytest.mark.slow
 def test_the_pendulum_keeps_its_promises_while_its_mass_jumps(tmp_path):
     document = saved(METHOD, PENDULUM, tmp_path)
     result = document["result"]

@@ -157,6 +157,7 @@ def test_refusals(override, words):
     assert words in refusal(METHOD, example(3), override)
 
 
+@pytest.mark.slow
 def test_reports():
     assert "u = -K x" in report(METHOD, example(3))
     assert "no controller" in report(METHOD, UNREACHABLE)

@@ -108,6 +108,7 @@ def test_a_missed_decay_rate_is_not_called_instability():
     assert "with a decay rate of 1.5" in document["message"]
 
 
+@pytest.mark.slow
 def test_plots(tmp_path):
     files = saved(METHOD, WING, tmp_path, "structure=pi")["provenance"]["files"]
     assert {"cost.png", "poles.png", "region.png", "rectangles.png"} <= set(files)

@@ -93,6 +93,7 @@ def test_an_interval_plant_is_checked_by_margin():
     assert result["families"][0]["margin"]["box"]["lower"] > 1
 
 
+@pytest.mark.slow
 def test_a_table_gives_a_pid_and_its_plots(tmp_path):
     document = saved("loopshape", PROBLEMS / "loopshape" / "measured-pid.yaml", tmp_path)
     K = law(document["result"])

@@ -82,6 +82,7 @@ RANGED = PI | {
 }
 
 
+@pytest.mark.slow
 def test_the_bound_is_proven_over_the_dead_time_and_the_uncertainty():
     document = solve("loopshape", RANGED)
     assert "over all the ranges and the uncertainty" in document["message"]

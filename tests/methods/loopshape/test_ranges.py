@@ -14,6 +14,7 @@ def resonant(w, damping):
     return exact(w) ** 2 * X**0, (X + 1) * (X**2 + exact(2 * damping * w) * X + exact(w) ** 2)
 
 
+@pytest.mark.slow
 def test_a_resonance_that_moves_behind_a_dead_time():
     keys = {
         "parameters": {"w": {"nominal": 3, "range": [3, 7]}},
@@ -31,6 +32,7 @@ def test_a_resonance_that_moves_behind_a_dead_time():
     assert not holds(edited(document, ("interior",), []))
 
 
+@pytest.mark.slow
 def test_figures_are_worst_inside_two_ranges():
     # The gain is highest, at 2, where a = 0.3 and b = 0.6, and 8 / (s + 1)^3 is marginal.
     keys = {
@@ -44,6 +46,7 @@ def test_figures_are_worst_inside_two_ranges():
     assert result["witnesses"]["gain"]["parameters"] == pytest.approx({"a": 0.3, "b": 0.6}, 1e-2)
 
 
+@pytest.mark.slow
 def test_robust_performance_is_not_claimed_of_the_ranges():
     # With the gain fixed near 1, |S| peaks where the plant's gain does, at a = 1/2.
     keys = {

@@ -30,6 +30,7 @@ def brackets(found, value, width=1e-3):
     return found["lower"] <= value <= found["upper"] <= found["lower"] * (1 + width)
 
 
+@pytest.mark.slow
 def test_an_integrator_behind_a_dead_time(tmp_path):
     """k exp(-s) / s is stable for 0 < k < pi / 2."""
     document = saved("margin", LATE, tmp_path)
@@ -50,6 +51,7 @@ def test_an_integrator_behind_a_dead_time(tmp_path):
         assert not holds(edited(document, path, value))
 
 
+@pytest.mark.slow
 def test_an_uncertain_dead_time_beyond_its_limit_fails():
     document = solve("margin", LATE, "parameters={L: {range: [1, 2]}}", "plant=exp(-L*s)/s")
     assert document["status"] == "failed"

@@ -143,6 +143,7 @@ def test_an_unstable_loop_has_a_negative_phase_margin():
     assert document["result"]["stable_gains"] == [[0, pytest.approx(0.5, 1e-3)]]
 
 
+@pytest.mark.slow
 def test_the_files_give_hertz_too(tmp_path):
     document = saved("margin", PROBLEMS / "margin/measured-loop.yaml", tmp_path)
     assert {"bode.png", "nyquist.png", "loop.csv"} <= set(document["provenance"]["files"])

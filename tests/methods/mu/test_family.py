@@ -105,6 +105,7 @@ def test_an_unstable_listed_plant_fails_the_problem():
     assert not holds(document | {"status": "ok"})
 
 
+@pytest.mark.slow
 def test_designs_hold_for_each_plant():
     reduced = solved("reduce", LAGS | {"controller": "(s+1)/s*100/(s+100)", "strategy": "search"})
     designed = solved("musyn", LAGS | {"mu_max": 1}, "controller=")

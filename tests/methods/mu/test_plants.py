@@ -152,6 +152,7 @@ def test_a_reduction_and_its_allowance_hold_as_written():
     assert "no finite order" in refusal("reduce", LAG | {"controller": "exp(-s)/(s+1)"})
 
 
+@pytest.mark.slow
 def test_a_design_is_judged_as_written():
     document = solve("musyn", LAG | {"weights": LAG["weights"] | {"KS": 0.3}, "order": 1})
     K = response(document["result"]["controller"])

@@ -32,6 +32,7 @@ def test_d_k_iteration_beats_the_published_mu_on_himat_with_usable_poles():
     assert not start.defects
 
 
+@pytest.mark.slow
 def test_robust_performance_by_its_closed_form_and_the_result_feeds_the_others(tmp_path):
     document = saved("musyn", STARTER, tmp_path)
     result, found = document["result"], sensitivity(document["result"], [1], [1, -1])
@@ -53,6 +54,7 @@ def test_robust_performance_by_its_closed_form_and_the_result_feeds_the_others(t
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_without_uncertainty_it_is_mixed_sensitivity_design():
     s = control.tf("s")
     weights = (0.5 * s + 0.3) / (s + 0.003), 0.1 + 0 * s, (s + 0.1) / (0.01 * s + 2)
@@ -98,6 +100,7 @@ def test_a_discrete_loop():
     assert 1.05 <= result["mu"]["upper"] <= 1.052
 
 
+@pytest.mark.slow
 def test_only_a_proof_or_a_missed_requirement_is_a_failure():
     assert (
         "No controller can meet"

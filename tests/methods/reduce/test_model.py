@@ -136,6 +136,7 @@ def test_every_figure_is_checked():
     assert not holds(drifting)
 
 
+@pytest.mark.slow
 def test_other_problems_take_the_result_and_its_export(tmp_path):
     document = saved("reduce", {"model": CHANNELS, "order": 5}, tmp_path)
     assert not document["warnings"]

@@ -43,6 +43,7 @@ def slycot_peak(G, on_input, on_S, controller):
     return peak
 
 
+@pytest.mark.slow
 def test_himat_reaches_three_states_and_slycot_confirms_it():
     path = PROBLEMS / "reduce" / "himat.yaml"
     changes = [
@@ -58,6 +59,7 @@ def test_himat_reaches_three_states_and_slycot_confirms_it():
     assert result["mu"]["lower"] * 0.999 < peak <= result["mu"]["upper"] < 0.98
 
 
+@pytest.mark.slow
 def test_an_original_that_misses_is_improved_keeping_its_integrator_and_max_pole(tmp_path):
     keys = LOOP | {"mu_max": 0.56, "max_pole": 60}
     document = saved("reduce", keys, tmp_path)

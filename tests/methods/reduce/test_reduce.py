@@ -54,6 +54,7 @@ def test_himat_reaches_the_papers_two_states_and_slycot_agrees():
     assert 0.99 * result["mu"]["upper"] < peak <= result["mu"]["upper"]
 
 
+@pytest.mark.slow
 def test_a_priori_order_of_a_dk_controller():
     path = reference_path("controllers/himat-additive.json")
     result = solved("reduce", HIMAT, f"controller.file={path}", "strategy=bound")
