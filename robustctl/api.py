@@ -3,17 +3,20 @@
 import json
 import warnings
 from collections.abc import Mapping
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import scipy.linalg  # noqa: F401  Only a BLAS that is loaded can be held to one thread.
 from threadpoolctl import threadpool_limits
 
 from robustctl import stored
+from robustctl.batch import MOST_PROCESSES, with_jobs
 from robustctl.errors import InputError
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace
-from robustctl.outcome import Status
+from robustctl.outcome import Effort, Status
 from robustctl.pipeline import Run, method_of, run_problem
 from robustctl.reader.files import controller_doubts, schedule_of
 from robustctl.reader.objects import as_data
@@ -110,11 +113,16 @@ class Result:
         return StateSpace(K.A.copy(), K.B.copy(), K.C.copy(), K.D.copy(), K.dt)
 
 
-def solve(problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, **keys: Any) -> Result:
+def solve(
+    problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, *, jobs: int = 1, **keys: Any
+) -> Result:
     """Solve a problem file, or a mapping with the same keys; `keys` add to it or replace its own.
 
     Bad input raises InputError. Any other outcome is the result's `status`.
+    `jobs` processes share a search's starts, to the same result; 0 is one for each core.
     """
+    if isinstance(jobs, bool) or not isinstance(jobs, Integral) or not -1 <= jobs <= MOST_PROCESSES:
+        raise InputError(f"jobs is a whole number from 0 to {MOST_PROCESSES}, not {jobs!r}")
     if problem is None or isinstance(problem, Mapping):
         source, keys = Source.of({}, "problem"), {**(problem or {}), **keys}
     elif isinstance(problem, str | PathLike):
@@ -128,8 +136,8 @@ def solve(problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, **k
             data = as_data({key: value})
         source.put(str(key), data[str(key)], f"argument {key}")
     # As on the command line: threads cost time at these sizes, and vary the last digits.
-    with threadpool_limits(1):
-        run = run_problem(method_of(source), lambda: source)
+    with threadpool_limits(1), with_jobs(Effort(), int(jobs)) as effort:
+        run = run_problem(method_of(source), lambda: source, effort)
     if run.document.status is Status.ERROR:
         raise InputError(run.document.message)
     return Result(run)

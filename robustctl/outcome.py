@@ -2,13 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 ResultT = TypeVar("ResultT", covariant=True)
 FieldT = TypeVar("FieldT")
+ItemT = TypeVar("ItemT")
+FoundT = TypeVar("FoundT")
 RECORD = "record"
 Record = Annotated[FieldT, RECORD]
 """A field of a result that tells how the search went. No check confirms it."""
@@ -79,9 +81,28 @@ class Bracket:
     upper: float
 
 
+class Steps(NamedTuple):
+    """`end` is when the last will be done, at the pace so far."""
+
+    noun: str
+    done: int
+    total: int
+    end: float = -math.inf
+
+
+@dataclass
+class Headway:
+    """How far a run has come, for whoever is watching. Times are those of `time.monotonic`."""
+
+    best: str = ""  # the search's own figure, which nothing has checked
+    steps: Steps | None = None
+    deadline: float | None = None
+    is_stopping: Callable[[], bool] = lambda: False
+
+
 @dataclass(frozen=True)
 class Effort:
-    """A solver's random seed, its time, and its line to whoever is watching."""
+    """A solver's random seed, its time, its processes, and its line to whoever is watching."""
 
     seed: int = 0
     time_limit: float | None = None
@@ -89,11 +110,38 @@ class Effort:
     cancelled: Callable[[], bool] = lambda: False
     started: float = field(default_factory=time.monotonic)
     warn: Callable[[str], None] = lambda message: None  # of long work, before it starts
+    headway: Headway = field(default_factory=Headway)
+    pool: Callable[[Callable[[Any], Any], Sequence[Any], "Effort"], Iterator[Any]] | None = None
 
     def spent(self) -> bool:
         """Whether to stop and return the best answer so far."""
         elapsed = time.monotonic() - self.started
         return self.cancelled() or (self.time_limit is not None and elapsed > self.time_limit)
+
+    def map(
+        self, work: Callable[[ItemT], FoundT], items: Sequence[ItemT], noun: str
+    ) -> Iterator[FoundT]:
+        """`work` on each item, in order. A pool works ahead, and stops when the caller does.
+
+        `work` may run on a copy of all that it refers to. So it must change nothing, and return
+        nothing that is compared by identity.
+        """
+        results = self.pool(work, items, self) if self.pool else map(work, items)
+        return self.counted(results, len(items), noun)
+
+    def counted(self, steps: Iterable[ItemT], total: int, noun: str) -> Iterator[ItemT]:
+        """Estimates the time left from the steps done. Of nested counts the outermost is shown."""
+        if self.headway.steps or total < 2:
+            yield from steps
+            return
+        began, self.headway.steps = time.monotonic(), Steps(noun, 0, total)
+        try:
+            for done, step in enumerate(steps, 1):
+                yield step
+                end = began + (time.monotonic() - began) * total / done
+                self.headway.steps = Steps(noun, done, total, end)
+        finally:
+            self.headway.steps = None
 
 
 def close(

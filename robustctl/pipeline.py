@@ -153,13 +153,17 @@ def validated(method: Method, source: Source) -> Reading:
 
 
 def _run_stages(method: Method, source: Source, effort: Effort, out: Path | None) -> Run:
+    effort.progress("reading the problem")
     stages, reading = method.load(), validated(method, source)
     spec, problem = reading.spec, reading.problem
     if out:
         with suppress(OSError):  # Saving meets the same fault, and reports it.
             folder.set_aside(out)
     effort = replace(effort, seed=spec.seed, time_limit=spec.time_limit, started=time.monotonic())
+    effort.headway.deadline = spec.time_limit and effort.started + spec.time_limit
+    effort.progress("solving")
     outcome = stages.solve(problem, effort)
+    effort.headway.deadline = effort.headway.steps = None  # No limit cuts a check short.
     effort.progress("checking the answer")
     checks = tuple(stages.check(problem, outcome.result, outcome.status))
     result = plain(outcome.result)

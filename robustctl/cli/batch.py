@@ -16,15 +16,9 @@ if TYPE_CHECKING:
     from robustctl.batch.sweep import Sweep, Swept
     from robustctl.report.text import Line
 
-_MOST_PROCESSES = 1024
 
-_jobs_option = click.option(
-    "--jobs",
-    "-j",
-    type=click.IntRange(-1, _MOST_PROCESSES),
-    default=0,
-    metavar="N",
-    help="Worker processes on this machine (default: one for each core).",
+_jobs_option = common.jobs_option(
+    0, "Worker processes on this machine (default: one for each core)."
 )
 _scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Work on this Dask scheduler's workers instead."

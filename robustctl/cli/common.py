@@ -1,13 +1,14 @@
 """What the commands share: options, the reading of a problem, and how they end."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
+from robustctl.batch import MOST_PROCESSES
 from robustctl.cli.terminal import print_error
 from robustctl.errors import InputError, ProblemError
 
@@ -28,6 +29,11 @@ set_option = click.option(
     help="Add or replace a key with a YAML value. Repeatable.",
 )
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="No report and no progress.")
+
+
+def jobs_option(default: int, text: str) -> Callable[[Any], Any]:
+    counts = click.IntRange(-1, MOST_PROCESSES)
+    return click.option("--jobs", "-j", type=counts, default=default, metavar="N", help=text)
 
 
 def source_of(problem: str, overrides: Sequence[str]) -> "Source":

@@ -9,6 +9,7 @@ from typing import Literal
 import click
 
 from robustctl.cli import common
+from robustctl.cli.progress import shown
 from robustctl.cli.terminal import emit, print_error, print_report
 
 _result_argument = click.argument("result", type=common.PATH)
@@ -30,7 +31,8 @@ def verify(result: Path, quiet: bool) -> None:
     from robustctl import stored
     from robustctl.report.text import STATUS_STYLES, check_lines, wrapped
 
-    with common.reporting_errors():
+    with common.reporting_errors(), shown(quiet) as effort:
+        effort.progress("checking the stored result")
         path = stored.document_path(result)
         found = stored.verify(stored.read_document(path), str(path))
     if not quiet:

@@ -6,7 +6,8 @@ from pathlib import Path
 import click
 
 from robustctl.cli import common
-from robustctl.cli.terminal import emit, print_error, print_report, watched
+from robustctl.cli.progress import watched
+from robustctl.cli.terminal import emit, print_error, print_report
 from robustctl.registry import METHODS, Method
 
 
@@ -32,6 +33,7 @@ def method_command(method: Method) -> click.Command:
         help="Write result.json, report.txt and CSV tables here.",
     )
     @click.option("--plot", is_flag=True, help="Add SVG and PNG plots to --out (default: out).")
+    @common.jobs_option(1, "Processes for a search's starts (default: 1; 0: one for each core).")
     @common.set_option
     @common.quiet_option
     def command(
@@ -39,10 +41,12 @@ def method_command(method: Method) -> click.Command:
         as_json: bool,
         out: Path | None,
         plot: bool,
+        jobs: int,
         overrides: tuple[str, ...],
         quiet: bool,
     ) -> None:
         # Imported here so that --help does not wait for NumPy.
+        from robustctl.batch import with_jobs
         from robustctl.outcome import Status
         from robustctl.pipeline import Run, run_problem
         from robustctl.report.document import Document
@@ -53,7 +57,9 @@ def method_command(method: Method) -> click.Command:
         try:
             if out:
                 prepare(out)
-            with watched(quiet) as effort:
+            with watched(quiet) as alone, with_jobs(alone, jobs) as effort:
+                if problem != "-":  # Someone may be typing it.
+                    effort.progress("reading the problem")
                 run = run_problem(method, lambda: common.source_of(problem, overrides), effort, out)
             if out:
                 run = run.save(out, plot)

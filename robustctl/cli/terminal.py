@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from robustctl.outcome import Effort
     from robustctl.report.text import Line
 
 
@@ -46,44 +45,19 @@ def print_report(lines: Sequence["Line"]) -> None:
 
 
 @contextmanager
-def interruptible(told: Callable[[], None] = lambda: None) -> Iterator[Callable[[], bool]]:
+def interruptible() -> Iterator[Callable[[], bool]]:
     """Gives a test of whether Ctrl-C was pressed. A second one aborts."""
     cancelled = threading.Event()
 
     def cancel(*_: object) -> None:
         cancelled.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        told()
 
     earlier = signal.signal(signal.SIGINT, cancel)
     try:
         yield cancelled.is_set
     finally:
         signal.signal(signal.SIGINT, earlier)
-
-
-@contextmanager
-def watched(quiet: bool) -> Iterator["Effort"]:
-    """Show a solver's progress on a terminal. Ctrl-C asks for the best answer so far."""
-    from robustctl.outcome import Effort
-
-    notice = "stopping at the best answer so far; Ctrl-C again aborts"
-    with _spinner(quiet) as progress, interruptible(lambda: progress(notice)) as cancelled:
-        yield Effort(
-            progress=progress, cancelled=cancelled, warn=lambda text: print_error(text, "warning")
-        )
-
-
-@contextmanager
-def _spinner(quiet: bool) -> Iterator[Callable[[str], None]]:
-    if quiet or not sys.stderr.isatty():
-        yield lambda message: None
-        return
-    from rich.console import Console
-    from rich.text import Text
-
-    with Console(stderr=True).status("solving") as status:
-        yield lambda message: status.update(Text(message))
 
 
 @contextmanager

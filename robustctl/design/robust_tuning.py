@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -76,6 +77,7 @@ class RobustTuning:
             tuning, count = self.tuning, len(self.scenarios)
             found += self._restarted(tuning, found[0])
             found.sort(key=lambda design: design.rank)
+            self._report("finishing the best starts", found[0])
             rivals = [each for each in found[:RIVALS] if _is_near(each, found[0])]
             best = min((tuning.improved(each, FINE) for each in rivals), key=lambda x: x.rank)
             if self.demands.cost and best.is_met and SLOW_POLE in best.levels:
@@ -84,6 +86,7 @@ class RobustTuning:
             if len(self.scenarios) == count or best.is_met:
                 break
             found = [best]
+        self._report("rounding the values", best)
         return self._rounded(best)
 
     def resumed(self, design: Design) -> Design:
@@ -121,12 +124,22 @@ class RobustTuning:
 
     def _restarted(self, tuning: ScenarioTuning, best: Design) -> Iterator[Design]:
         """Each start depends on `tuning` and its index alone."""
+
+        def start(index: int) -> tuple[RealArray, RealArray]:
+            design = tuning.from_start(index)
+            return design.theta, design.units  # Its levels are keyed by this process's objects.
+
+        spare = self.starts + self.restarts
+        ends = chain(
+            self.effort.map(start, range(self.starts, spare), "starts"),
+            self.effort.map(start, range(spare, spare + SPARE_STARTS), "spare starts"),
+        )
         for count in range(self.restarts + SPARE_STARTS * bool(self.restarts)):
             is_spare = count >= self.restarts * (2 if best.stage is Stage.ROBUST else math.inf)
             if self.effort.spent() or is_spare or (count >= self.restarts and best.is_met):
                 return
             self._report(f"start {self.starts + 1}", best)
-            design = tuning.from_start(self.starts)
+            design = tuning.judged(*next(ends))
             self.starts += 1
             best = min(best, design, key=lambda each: each.rank)
             yield design
@@ -134,7 +147,7 @@ class RobustTuning:
     def _escaped(self, tuning: ScenarioTuning, best: Design) -> Design:
         """A pole that creeps to the boundary marks a poor local minimum, so start again nearby."""
         first = best
-        for _ in range(self.restarts):
+        for _ in self.effort.counted(range(self.restarts), self.restarts, "starts"):
             if self.effort.spent():
                 break
             self._report(f"start {self.starts + 1}", best)
@@ -242,7 +255,8 @@ class RobustTuning:
             figure = f"the demands are missed by {math.expm1(min(best.violation, 100)):.1%}"
         else:
             figure = f"best gain {math.exp(best.cost):.5g}" if self.demands.cost else "demands met"
-        self.effort.progress(f"{stage}; {figure}")
+        self.effort.headway.best = figure
+        self.effort.progress(stage)
 
 
 def _is_near(design: Design, best: Design) -> bool:
