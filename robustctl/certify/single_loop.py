@@ -19,6 +19,7 @@ from robustctl.lti.frequencies import FrequencySamples
 
 ACCURACY = 1e-11  # relative, of Horner's rule in doubles; beyond it, balls take over
 BITS, BITS_PER_DEGREE = 256, 32
+ENOUGH_BITS = 64  # of a ball from fewer bits than those, for it to stand
 CLUSTER = np.sinh(np.linspace(-7, 7, 141))  # offsets from a root, in units of its real part
 AT_ONCE = 8000  # frequencies, so that the work arrays stay in the cache
 BISECTIONS = 40
@@ -109,15 +110,24 @@ class WrittenResponse:
                 sums.append(total)
                 error = error + EPS * np.where(size == 0, 0, size / np.abs(total))
             values = sums[0] / sums[1]
-        if len(doubtful := np.flatnonzero(~(error <= ACCURACY))):
-            with ctx.workprec(self._bits):
+        doubtful = np.flatnonzero(~(error <= ACCURACY)).tolist()
+        for bits in (balls.PRECISIONS[0], self._bits):
+            if not doubtful:
+                break
+            with ctx.workprec(bits):
+                points, doubtful = zip(doubtful, x[doubtful].tolist(), strict=True), []
                 exact = [[(delay, acb_poly(p)) for delay, p in terms] for terms in sides]
-                for k, point in zip(doubtful, map(acb, x[doubtful].tolist()), strict=True):
+                for k, point in ((k, acb(point)) for k, point in points):
                     num, den = (
-                        sum(p(point) * (-point * delay).exp() for delay, p in terms)
+                        sum(
+                            p(point) * (-point * delay).exp() if delay else p(point)
+                            for delay, p in terms
+                        )
                         for terms in exact
                     )
-                    values[k] = complex(num / den)
+                    values[k] = complex(ratio := acb(num / den))
+                    if not (ratio.is_finite() and ratio.rel_accuracy_bits() >= ENOUGH_BITS):
+                        doubtful.append(k)
         with np.errstate(invalid="ignore"):
             values = values * np.exp(-1j * omega * first) if first else values
         return np.where(np.isfinite(values), values, np.inf)

@@ -256,7 +256,7 @@ class _Builder:
         for event in events:
             # Within brackets a bare scalar has no bracket, so a joint in it is of this very row.
             if start.flow_style and _reads_as(event, _JOINED):
-                row = _long_row(event.value)
+                row = _long_row(getattr(event, "value", ""))
                 next(self.events)  # The closing bracket.
                 return Node(row, _line(start), 1 + len(row))
             items.append(self.node(event, depth + 1))
