@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo
@@ -61,14 +61,7 @@ def _matrix(value: Any, info: ValidationInfo) -> Rows:
     return _rows(called_rows(value, context.constants, context.parameters))
 
 
-# A mapping that names a file is replaced before this validator sees it.
-_Written = (
-    Rows
-    | float
-    | str
-    | dict[Literal["diag", "file", "variable", "ignore", "sheet"], list[float | str] | str]
-)
-Matrix = Annotated[Rows, PlainValidator(_matrix, json_schema_input_type=_Written)]
+Matrix = Annotated[Rows, PlainValidator(_matrix)]
 """A list of rows of numbers and expressions; a lone value is 1 x 1."""
 
 

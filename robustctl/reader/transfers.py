@@ -38,9 +38,7 @@ def _items(value: Any, info: ValidationInfo) -> list[Item]:
     return items
 
 
-Items = Annotated[
-    list[Item], PlainValidator(_items, json_schema_input_type=list[Item] | float | str)
-]
+Items = Annotated[list[Item], PlainValidator(_items)]
 """Coefficients or roots; a pair is an interval."""
 
 
