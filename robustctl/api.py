@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import scipy.linalg  # noqa: F401  Only a BLAS that is loaded can be held to one thread.
 from threadpoolctl import threadpool_limits
 
@@ -23,6 +24,9 @@ from robustctl.reader.objects import as_data
 from robustctl.reader.source import Source, read_source
 from robustctl.report import folder
 from robustctl.report.text import layout, plain_text
+
+if TYPE_CHECKING:
+    from robustctl.deploy.export import Export
 
 Feedback = Literal["negative", "positive"]
 
@@ -78,6 +82,21 @@ class Result:
         found = stored.verify(self._run.document, "result")
         broken = [f"{check.name}: {check.detail}" for check in found.checks if not check.passed]
         return [] if found.status is Status.OK else broken or [found.message]
+
+    def export(self, to: str, out: str | PathLike[str] | None = None, **flags: Any) -> "Export":
+        """Do what `robustctl export` does, with its flags as keywords. A refusal is an InputError.
+
+        `limits` is a pair (low, high), or a list of one for each output.
+        """
+        from robustctl.deploy import export
+
+        if (limits := flags.pop("limits", None)) is not None:
+            flags["limits"] = tuple(map(tuple, np.atleast_2d(limits).tolist()))
+        flags |= {"to": to, "out": None if out is None else Path(out)}
+        done = export.export(self._run.document, "result", export.Options(**flags))
+        if done.loop and done.loop.verdict != "stable":
+            warnings.warn(" ".join(done.loop.lines), stacklevel=2)
+        return done
 
     def to_control(self, feedback: Feedback = "negative") -> Any:
         """The designed K as a `control.StateSpace`, for u = -K y or, if positive, u = K y."""

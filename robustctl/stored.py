@@ -66,14 +66,14 @@ def restored(document: Document, name: str) -> Run:
 
 
 def _restored(document: Document, name: str) -> tuple[Run, Reading]:
-    reading = _reading(document, name)
+    reading = reading_of(document, name)
     with blaming_input(name), Source.of({}, name).located(), under("result"):
         stages = method_named(document.method).load()
         result = decoded(stages.result_type, document.result)
     return Run(document, stages, reading.problem, result), reading
 
 
-def _reading(document: Document, name: str) -> Reading:
+def reading_of(document: Document, name: str) -> Reading:
     with blaming_input(name), Source.of({}, name).located():
         method = method_named(document.method)
         if document.problem is None:
@@ -88,7 +88,7 @@ def plant_feedthroughs(document: Document, name: str) -> list[RealArray]:
     if document.problem is None or document.method == "guaranteed-cost":  # It measures x, not y.
         return []
     try:
-        reading = _reading(document, name)
+        reading = reading_of(document, name)
     except InputError:
         return []  # The controller can be used without its problem; `verify` names this fault.
     spec = dict(reading.spec)

@@ -10,7 +10,7 @@ from robustctl.registry import METHODS
 from tests.running import PROBLEMS, ROOT
 
 LAYERS = [
-    *("__main__", "cli", "api", "batch", "stored", "pipeline", "registry", "methods"),
+    *("__main__", "cli", "api", "batch", "deploy", "stored", "pipeline", "registry", "methods"),
     *("report", "reader", "design", "analysis", "certify", "uncertain", "lti", "linalg", "algebra"),
     *("outcome", "errors", "version"),
 ]

@@ -1,10 +1,9 @@
 """The commands for a stored result: `verify` and `export`."""
 
-import math
 import os
-import re
+import textwrap
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import click
 
@@ -42,30 +41,14 @@ def verify(result: Path, quiet: bool) -> None:
     common.finish(found.status)
 
 
-def _sample_time(context: click.Context, option: click.Parameter, dt: float | None) -> float | None:
-    if dt is not None and not 0 < dt < math.inf:
-        raise click.BadParameter("a sample time is a positive number of seconds")
-    return dt
-
-
-def _identifier(context: click.Context, option: click.Parameter, name: str) -> str:
-    taken = name.lower() in ("a", "b", "c", "d", "dt", "none", "true", "false")
-    if taken or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
-        raise click.BadParameter("give a word of letters, digits and _, such as pitch_loop")
-    return name
-
-
-@click.command(short_help="Write a designed controller as MAT, NPZ, C or Python.")
+@click.command(short_help="Write a designed controller as C, Python, MATLAB, MAT or NPZ.")
 @_result_argument
 @click.option(
     "--to",
-    "kind",
     required=True,
-    type=click.Choice(["mat", "npz", "c", "python"], case_sensitive=False),
+    type=click.Choice(["mat", "npz", "c", "python", "matlab"], case_sensitive=False),
 )
-@click.option(
-    "--dt", type=float, callback=_sample_time, metavar="SECONDS", help="Discretise at this period."
-)
+@click.option("--dt", type=float, metavar="SECONDS", help="Discretise at this period.")
 @click.option(
     "--rule",
     type=click.Choice(["tustin", "zoh"], case_sensitive=False),
@@ -80,51 +63,70 @@ def _identifier(context: click.Context, option: click.Parameter, name: str) -> s
 @click.option(
     "--name",
     default="controller",
-    callback=_identifier,
-    help="Of the C functions, the Python class or the file (default: controller).",
+    help="Of the C functions, Python class, MATLAB struct or file (default: controller).",
 )
-@click.option("--force", is_flag=True, help="Export even if the result's status is not ok.")
-def export(
-    result: Path,
-    kind: str,
-    dt: float | None,
-    rule: Literal["tustin", "zoh"] | None,
-    out: Path | None,
-    name: str,
-    force: bool,
-) -> None:
+@click.option(
+    "--delay",
+    default=0.0,
+    metavar="SECONDS",
+    help="From reading y to applying u, for the check of the loop (default: 0).",
+)
+@click.option(
+    "--precision",
+    type=click.Choice(["double", "float"], case_sensitive=False),
+    default="double",
+    help="The C type (default: double).",
+)
+@click.option(
+    "--form",
+    type=click.Choice(["dense", "modal"], case_sensitive=False),
+    help="Of the C code (default: dense in double, modal in float).",
+)
+@click.option(
+    "--limits",
+    type=(float, float),
+    multiple=True,
+    metavar="LOW HIGH",
+    help="Limit u in C, with anti-windup: once for all outputs, or once for each.",
+)
+@click.option("--header", is_flag=True, help="Write a header for C and C++ beside --out.")
+@click.option("--vectors", is_flag=True, help="Write test vectors as CSV beside --out.")
+@click.option(
+    "--worst-case", is_flag=True, help="Also bound the margins over the ranges and uncertainty."
+)
+@click.option(
+    "--time-limit",
+    default=60.0,
+    metavar="SECONDS",
+    help="For the searches in the check of the loop (default: 60).",
+)
+@click.option(
+    "--force", is_flag=True, help="Export even if the result is not ok, or the loop is unstable."
+)
+def export(result: Path, **flags: Any) -> None:
     """Write the controller or reduced model in RESULT, a result.json, for use elsewhere.
 
     The code is a step function with no dependencies, and with the feedback sign built in.
+    The loop is closed again with the sampled plant and the rounded coefficients, and the
+    margins that are left are stated. An unstable loop is refused.
     """
-    from robustctl.errors import ProblemError, blaming_input
-    from robustctl.reader.source import Source
-    from robustctl.report import folder
-    from robustctl.report.export import arrays, code
-    from robustctl.report.export.law import law_of
-    from robustctl.stored import document_path, plant_feedthroughs, read_document
+    from robustctl.deploy import export as exporting
+    from robustctl.errors import InputError
+    from robustctl.stored import document_path, read_document
 
-    if rule and not dt:
-        raise click.UsageError("--rule says how to discretise; give the sample time with --dt too")
+    options = exporting.Options(**flags)
+    if cause := options.fault():
+        raise click.UsageError(cause)
     with common.reporting_errors():
         path = document_path(result)
         document = read_document(path)
-        with blaming_input(str(path)), Source.of({}, str(path)).located():
-            law = law_of(document, dt, rule or "tustin", plant_feedthroughs(document, str(path)))
-            warnings = law.warnings
-            if document.status != "ok" and not force:
-                raise ProblemError(f"the run was {document.status}, not ok; --force exports it")
-            if out and os.path.exists(out) and out.samefile(path):
-                raise ProblemError("--out would overwrite this result")
-            if kind in ("mat", "npz"):
-                content = arrays.mat_bytes(law) if kind == "mat" else arrays.npz_bytes(law)
-                out = out or Path(f"{name}.{kind}")
-                warnings += arrays.omissions(law)
-            else:
-                content = (code.c_source if kind == "c" else code.python_source)(law, name)
-        if out:
-            folder.prepare_file(out)
-            folder.write_atomically(out, content)
-    for warning in warnings:
+        if options.out and os.path.exists(options.out) and options.out.samefile(path):
+            raise InputError(f"{path}: --out would overwrite this result")
+        done = exporting.export(document, str(path), options)
+    if done.loop and done.loop.verdict != "stable":
+        print_error(" ".join(done.loop.lines), "warning")
+    elif done.loop:
+        click.echo("\n".join(textwrap.fill(line, 100) for line in done.loop.lines), err=True)
+    for warning in done.warnings:
         print_error(warning, "warning")
-    emit(f"Wrote {out}\n" if out else content)
+    emit("".join(f"Wrote {file}\n" for file in done.files) or done.content)

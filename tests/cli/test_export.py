@@ -3,6 +3,7 @@
 import ctypes
 import json
 import runpy
+import shutil
 import subprocess
 
 import numpy as np
@@ -33,6 +34,8 @@ def document_with(folder, order, inputs=2, outputs=3, feedback="negative", dt=No
 
 
 def run_c(path, y, outputs, *options):
+    if not shutil.which("gcc"):
+        pytest.skip("no C compiler")
     source, library = path.parent / "k.c", path.parent / "k.so"
     assert (
         invoke("export", path, "--to", "c", "--name", "k", "--out", source, *options).exit_code == 0
@@ -105,15 +108,15 @@ def test_a_stiff_controller_keeps_its_steady_gain_behind_a_hold(tmp_path):
     document, K = json.loads(path.read_text()), signal.tf2ss(np.poly(3 * poles), np.poly(poles))
     document["result"]["controller"] |= {key: M.tolist() for key, M in zip("ABCD", K, strict=True)}
     path.write_text(json.dumps(document))
-    u = run_python(path, np.ones((400, 1)), 1, "--dt", 1, "--rule", "zoh")
+    u = run_python(path, np.ones((400, 1)), 1, "--dt", 1, "--rule", "zoh", "--force")
     assert u[-1, 0] == pytest.approx(-(3**8), 1e-7)
 
 
 def test_poles_beyond_nyquist_are_warned_of(tmp_path):
     path, K = document_with(tmp_path, 1)
     edge = np.pi / abs(K[0].item())
-    assert "Nyquist" in invoke("export", path, "--to", "c", "--dt", 1.01 * edge).stderr
-    assert "Nyquist" not in invoke("export", path, "--to", "c", "--dt", 0.99 * edge).stderr
+    assert "beyond the Nyquist" in invoke("export", path, "--to", "c", "--dt", 1.01 * edge).stderr
+    assert "beyond the Nyquist" not in invoke("export", path, "--to", "c", "--dt", 0.99 * edge).stderr
 
 
 @pytest.mark.parametrize(

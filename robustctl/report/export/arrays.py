@@ -29,6 +29,8 @@ def _arrays(law: Law) -> dict[str, Any]:
     shared: dict[str, Any] = {"dt": law.controller.system.dt or 0.0}
     if law.warnings:
         shared["warnings"] = " ".join(law.warnings)
+    if law.loop:
+        shared["sampled_loop"] = " ".join(law.loop)
     if law.model:
         G, dead = law.model.system, law.model.dead_times
         stated: dict[str, Any] = {"delay": dead.common} if dead.common else {}

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Polynomials:
 class Law:
     """With `polynomials`, they are the law and `controller` is only its linear part.
 
-    `notes` head the generated code, and `warnings` are among them.
+    `limits` has a low and a high end for each output, and `tracking` is their anti-windup gain.
     """
 
     controller: Controller
@@ -43,6 +43,26 @@ class Law:
     warnings: tuple[str, ...]
     model: DelayedModel | None = None
     """A reduced model, for which `controller` has the matrices and no feedback is meant."""
+    is_discretised: bool = False
+    follows_reference: bool = False
+    """Whether y is the plant's output, so that y - r makes a unity-feedback loop."""
+    precision: str = "double"
+    is_modal: bool = False
+    limits: RealArray | None = None
+    tracking: RealArray | None = None
+    loop: tuple[str, ...] = ()
+    """What the check of the sampled loop found."""
+
+    @property
+    def is_single(self) -> bool:
+        return self.precision == "float"
+
+    @property
+    def heading(self) -> tuple[str, ...]:
+        return (*self.notes, *self.loop, *(f"Warning: {warning}" for warning in self.warnings))
+
+    def warned(self, warning: str) -> "Law":
+        return replace(self, warnings=(*self.warnings, warning))
 
 
 def law_of(
@@ -79,9 +99,16 @@ def law_of(
         f"Designed by robustctl {document.method}; exported by robustctl {__version__}.",
         *([f"Discretised by {rule}."] if dt and not K.dt and K.order else []),
         *_signals(document),
-        *(f"Warning: {warning}" for warning in warnings),
     ]
-    return Law(controller, _polynomials(document, K.D.shape), tuple(notes), tuple(warnings))
+    is_unity = document.method != "guaranteed-cost" and not _is_generalised(document)
+    return Law(
+        controller,
+        _polynomials(document, K.D.shape),
+        tuple(notes),
+        tuple(warnings),
+        is_discretised=bool(dt and not K.dt),
+        follows_reference=is_unity,
+    )
 
 
 def _model_law(document: Document, dt: float | None, rule: Rule) -> Law:
@@ -102,7 +129,6 @@ def _model_law(document: Document, dt: float | None, rule: Rule) -> Law:
     notes = [
         *([str(title)] if title else []),
         f"A model reduced by robustctl; exported by robustctl {__version__}.",
-        *(f"Warning: {warning}" for warning in warnings),
     ]
     model = DelayedModel(G, model.dead_times)
     return Law(Controller(G, "positive"), None, tuple(notes), tuple(warnings), model)
@@ -121,8 +147,18 @@ def _feedthrough_warning(plants: Sequence[RealArray], K: RealArray) -> tuple[str
     return high_frequency_warning(np.array(loops)) if loops else ()
 
 
+def _is_generalised(document: Document) -> bool:
+    return bool((document.problem or {}).get("generalized_plant"))
+
+
 def _signals(document: Document) -> list[str]:
     """The order of the entries of y and u, where the problem names them."""
+    if _is_generalised(document):
+        return ["y is the generalised plant's last outputs, with the signs that they have there."]
+    if document.method == "guaranteed-cost" and "states" not in (document.problem or {}).get(
+        "plant", {}
+    ):
+        return ["y is the plant's state."]
     plant = (document.problem or {}).get("plant")
     if not (isinstance(plant, dict) and {"states", "inputs"} <= plant.keys()):
         return []
@@ -132,10 +168,7 @@ def _signals(document: Document) -> list[str]:
 
 def _sampling_warnings(A: RealArray, dt: float) -> list[str]:
     nyquist, speeds = math.pi / dt, np.abs(np.linalg.eigvals(A))
-    warnings = [
-        "The guarantee is for continuous time, and a hold delays by half a sample. "
-        f"Check the sampled loop: give the plant `zoh: {dt!r}` in `margin` or `mu`."
-    ]
+    warnings = []
     if (beyond := speeds[speeds > nyquist]).size:
         warnings.append(
             f"{beyond.size} of the controller's poles, up to {number(beyond.max())} rad/s, lie "
