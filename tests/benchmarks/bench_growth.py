@@ -4,7 +4,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tests.benchmarks import problems
-from tests.benchmarks.harness import ROOT, Row, duration, problem_file, whole_process
+from tests.benchmarks.harness import (
+    ROOT,
+    Row,
+    compile_package,
+    duration,
+    problem_file,
+    whole_process,
+)
 
 HEADINGS = "task", "usual", "ten times", "the algorithm's time and memory"
 ALLOWANCE = 1.2  # for the caches, which hold less of a larger problem
@@ -58,12 +65,8 @@ def rows(*names):
             command = keys["method"] if command == "solve" else command
             return whole_process(ROOT, folder, command, problem_file(folder, keys), limit=PATIENCE)
 
-        for example in (
-            problems.heat_rod(3),
-            problems.flexible_structure(4),
-            problems.affine_polynomial(2),
-        ):
-            measured("solve", example)  # Compiles the bytecode, as installing would.
+        compile_package(ROOT, folder)
+        measured("solve", problems.heat_rod(3))
         for task, size, command, problem, time, memory in map(ROWS.get, names or ROWS):
             usual, grown = (measured(command, problem(folder, n)) for n in (size, 10 * size))
             slower, larger = grown.seconds / usual.seconds, grown.megabytes / usual.megabytes

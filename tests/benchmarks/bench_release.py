@@ -15,6 +15,7 @@ from tests.benchmarks.harness import (
     RELEASE,
     ROOT,
     Row,
+    compile_package,
     duration,
     problem_file,
     unpack_release,
@@ -130,9 +131,9 @@ def rows(*names):
         folder = Path(name)
         if not unpack_release(release := folder / "release"):
             return
-        for source in (ROOT, release):  # Compiles the bytecode, as installing would.
-            for example in (problems.heat_rod(3), problems.flexible_structure(4)):
-                solved(source, folder, problem_file(folder, example))
+        for source in (ROOT, release):
+            compile_package(source, folder)
+            solved(source, folder, problem_file(folder, problems.heat_rod(3)))
         for race in (ROWS[name] for name in names or ROWS if ROWS[name].needs.exists()):
             path = problem_file(folder, race.problem(folder))
             yield _compared(race, *(race.run(source, folder, path) for source in (ROOT, release)))

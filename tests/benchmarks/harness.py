@@ -117,13 +117,27 @@ print("", *figures, file=sys.stderr)
 """
 
 
-def whole_process(source, scratch, *arguments, limit=600):
-    """Run the package under `source`, with its bytecode in `scratch`, for at most `limit` s."""
-    environment = os.environ | {
+def _environment(source, scratch):
+    return os.environ | {
         "PYTHONPYCACHEPREFIX": str(scratch / "bytecode"),
         "PYTHONDONTWRITEBYTECODE": "",
         "PYTHONPATH": str(source),
     }
+
+
+def compile_package(source, scratch):
+    """As installing would, so that no timed run pays for it. It includes the libraries."""
+    script = (
+        "import compileall, flint, scipy.optimize, robustctl.cli.main, robustctl.pipeline\n"
+        "compileall.compile_dir('robustctl', quiet=2)"
+    )
+    environment = _environment(source, scratch)
+    subprocess.run([sys.executable, "-c", script], cwd=source, env=environment, check=True)
+
+
+def whole_process(source, scratch, *arguments, limit=600):
+    """Run the package under `source`, with its bytecode in `scratch`, for at most `limit` s."""
+    environment = _environment(source, scratch)
     command = [sys.executable, "-m", "robustctl", *map(str, arguments)]
     meter = [sys.executable, "-S", "-c", _METER, str(limit), *command]
     run = subprocess.run(meter, cwd=source, env=environment, capture_output=True, text=True)
