@@ -6,6 +6,7 @@ import numpy as np
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.lti.frequencies import FrequencySamples
+from robustctl.lti.margins import Margins
 from robustctl.methods.loopshape.iteration import Linearisation, diverges
 from robustctl.methods.loopshape.problem import Case
 from robustctl.methods.loopshape.sampling import Sampled
@@ -39,7 +40,9 @@ def thinned_optimum(whole: Linearisation, first: list[RealArray]) -> tuple[list[
     if not whole.is_stabilised_by(start[0]):
         return first, False
     # The peak of robust performance is no constraint, and may lie at any sample.
-    return start, missed is None and problem.objective == "integral-gain"
+    # The margins constrain chords, and those of the part are not among those of the whole.
+    is_relaxation = problem.objective == "integral-gain" and problem.margins == Margins()
+    return start, missed is None and is_relaxation
 
 
 def _kept(omega: RealArray) -> np.ndarray:
