@@ -2,13 +2,23 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 
 COLLECTION_THRESHOLD = 20_000  # new objects between searches; Python's own is 700 to 2,000
 
 
+def write_any_letter(stream: object) -> None:
+    """Windows gives a pipe its code page, which lacks μ and the letters of many file names."""
+    if isinstance(stream, io.TextIOWrapper):
+        is_unchosen = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
+        stream.reconfigure(encoding="utf-8" if is_unchosen else None, errors="backslashreplace")
+
+
 def main() -> None:
+    write_any_letter(sys.stdout)
+    write_any_letter(sys.stderr)
     # Before NumPy loads: at these matrix sizes BLAS threads cost time and vary the last digits.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -78,6 +78,8 @@ def _blaming_the_workers() -> Iterator[None]:
         yield
     except WorkersLostError:
         raise
+    except CancelledError:
+        raise WorkersLostError("the scheduler has gone, or has cancelled the jobs") from None
     except Exception as error:  # A job catches its own faults, so this is the transport's.
         raise WorkersLostError(repr(error)) from None
 
@@ -87,7 +89,9 @@ def _drain(queue: _Queue, crew: Crew, keep: Callable[[list[Finished]], None]) ->
     while queue.pending:
         if crew.cancelled():
             return "Interrupted."
-        for future in wait(queue.pending, _POLL_SECONDS, FIRST_COMPLETED).done:
+        done = wait(queue.pending, _POLL_SECONDS, FIRST_COMPLETED).done
+        # What was finished is kept before a loss ends the work.
+        for future in sorted(done, key=lambda each: each.cancelled() or bool(each.exception())):
             keep(queue.collect(future))
         queue.fill()
     return None

@@ -7,7 +7,7 @@ import time
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -76,39 +76,67 @@ class Journal:
 @contextmanager
 def locked(journals: Path) -> Iterator[None]:
     """One sweep at a time in a folder. The system lifts the lock however the process ends."""
-    with (journals / "lock").open("ab") as stream:
-        if sys.platform != "win32":
-            import fcntl
+    with (journals / "lock").open("ab") as stream, ExitStack() as held:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
 
-            try:
+                stream.seek(0)
+                msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+                # Closing the file lifts it too, but not always at once.
+                held.callback(msvcrt.locking, stream.fileno(), msvcrt.LK_UNLCK, 1)
+            else:
+                import fcntl
+
                 fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"{journals.parent}: a sweep is running now in this folder; "
-                    "wait for it, or give another --out"
-                ) from None
-            except OSError:
-                pass  # Some network file systems have no locks.
+        except (BlockingIOError, PermissionError):
+            raise InputError(
+                f"{journals.parent}: a sweep is running now in this folder; "
+                "wait for it, or give another --out"
+            ) from None
+        except OSError:
+            pass  # Some network file systems have no locks.
         yield
 
 
 class SweepTable:
+    """On Windows a spreadsheet bars all writing to a file it shows. The table then falls behind."""
+
     def __init__(self, path: Path, grid: SweepGrid, journal: Journal) -> None:
         self.path, self.grid, self.journal = path, grid, journal
         self.keys = grid.keys
-        self.rewrite()
+        self._is_behind = False
+        self._catch_up()
 
     def add(self, rows: Sequence[Row]) -> None:
         """The rows are in the journal already."""
-        if all(row["figures"].keys() <= self.figures.keys() for row in rows):
+        try:
+            # Opening it also tells, at little cost, whether a table that is behind can catch up.
             with self.path.open("ab") as stream:
-                stream.write(csv_rows(map(self._cells, rows)))
+                fits = all(row["figures"].keys() <= self.figures.keys() for row in rows)
+                if fits and not self._is_behind:
+                    stream.write(csv_rows(map(self._cells, rows)))
+                    return
+        except PermissionError:
+            self._is_behind = True
         else:
-            self.rewrite()
+            self._catch_up()
 
-    def rewrite(self) -> None:
+    def finish(self, spare: Path) -> Path:
+        """Put the rows in order, in `spare` if need be. Returns the file that has them."""
+        self._catch_up()
+        if not self._is_behind:
+            return self.path
+        write_atomically(spare, self._lines())
+        return spare
+
+    def _catch_up(self) -> None:
         self.figures = dict.fromkeys(path for row in self.journal for path in row["figures"])
-        write_atomically(self.path, self._lines())
+        try:
+            write_atomically(self.path, self._lines())
+            self._is_behind = False
+        except PermissionError:
+            self._is_behind = True
 
     def _lines(self) -> Iterator[bytes]:
         last = ["message", "warnings", "point"]

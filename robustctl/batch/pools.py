@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from queue import LifoQueue
 
@@ -58,22 +58,42 @@ def cluster_pool(address: str) -> Iterator[Pool]:
         raise InputError(
             "--scheduler needs Dask: install robustctl with the extra [dask]"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # These log a lost peer as a traceback.
+    for library in ("distributed", "distributed.client", "tornado", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
     last_seen = time.monotonic()
 
+    @contextmanager
+    def connected() -> Iterator[None]:
+        try:
+            if client.status != "running":
+                raise ConnectionError
+            yield
+        except OSError:
+            raise WorkersLostError(f"the scheduler at {address} no longer answers") from None
+
     def size() -> int:
         nonlocal last_seen
-        threads = sum(client.nthreads().values())
+        with connected():
+            threads = sum(client.nthreads().values())
         if threads:
             last_seen = time.monotonic()
         elif time.monotonic() - last_seen > NO_WORKERS_SECONDS:
             raise WorkersLostError(f"{address} has had no workers for {NO_WORKERS_SECONDS} s")
         return threads
 
-    with client:
+    def submit(jobs: Sequence[Job]) -> Future[list[Finished]]:
+        with connected():
+            return executor.submit(run_jobs_remotely, __version__, jobs)
+
+    try:
         executor = client.get_executor(pure=False)
-        yield Pool(lambda jobs: executor.submit(run_jobs_remotely, __version__, jobs), size)
+        yield Pool(submit, size)
+    finally:
+        # This cancels the remaining jobs. It fails only if they have gone with the scheduler.
+        with suppress(Exception):
+            client.close()

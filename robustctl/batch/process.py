@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -32,13 +33,13 @@ class Process:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._running: tuple[ProcessPoolExecutor, int] | None = None
-        self._closed = False
+        self.closed = False
 
     def call(self, work: Callable[[Any], T], argument: Any, seconds: float | None) -> T:
         """Raises BrokenProcessPool if the process dies, and TimeoutError after killing it."""
         try:
             with self._lock:
-                if self._closed:
+                if self.closed:
                     raise WorkersLostError("the workers were stopped")
                 self._running = self._running or _started()
                 future = self._running[0].submit(work, argument)
@@ -48,7 +49,7 @@ class Process:
             raise
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self._stop(kill=True)
 
     def _stop(self, kill: bool) -> None:
@@ -79,10 +80,13 @@ def _started() -> tuple[ProcessPoolExecutor, int]:
 
 def _settle_in(parent: int) -> None:
     def end_when_orphaned() -> None:
-        while os.getppid() == parent:
-            time.sleep(_ORPHAN_POLL_SECONDS)
+        # On Windows an orphan keeps its parent's number, but is given a handle to wait on.
+        if sys.platform == "win32" and (handle := multiprocessing.parent_process()):
+            handle.join()
+        else:
+            while os.getppid() == parent:
+                time.sleep(_ORPHAN_POLL_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=end_when_orphaned, daemon=True).start()
+    threading.Thread(target=end_when_orphaned, daemon=True).start()

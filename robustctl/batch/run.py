@@ -1,8 +1,9 @@
 """Solve many problem files, each by its own method."""
 
 import os
+import re
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from robustctl.batch.dispatch import Crew, dispatch
 from robustctl.batch.job import Finished, Job, Output, with_its_data
@@ -24,7 +25,7 @@ def run_files(
     output: Output = "figures" if out is None else "plots" if plot else "folder"
     jobs = [Job(i, with_its_data(source), output) for i, source in enumerate(found.values())]
     problems, entries = list(found.items()), {}
-    names = _folder_names(list(found))
+    names = _folder_names([Path(os.path.abspath(path)) for path in found])
 
     if out:
         for name in names:
@@ -56,13 +57,17 @@ def _entry(problem: str, title: str, finished: Finished) -> Entry:
     )
 
 
-def _folder_names(paths: Sequence[Path]) -> list[Path]:
-    """Each path below the folder that they share, without its suffix, and no two alike."""
-    whole = [Path(os.path.abspath(path)) for path in paths]
-    shared = os.path.commonpath([path.parent for path in whole])
+def _folder_names(paths: Sequence[PurePath]) -> list[Path]:
+    """Each absolute path below the folder that they share, without its suffix, and no two alike.
+
+    Paths on several drives share none, and each drive's name is then a folder.
+    """
+    shared = next((x for x in paths[0].parents if all(x in path.parents for path in paths)), None)
     taken, names = {folder.PREVIOUS, SUMMARY_CSV, SUMMARY_MARKDOWN}, []
-    for path in whole:
-        name = stem = str(path.parent.relative_to(shared) / path.stem)
+    for path in paths:
+        drive = [] if shared else re.findall(r"\w+", path.drive)
+        below = path.parent.relative_to(shared or path.anchor)
+        name = stem = str(Path(*drive, *below.parts, path.stem))
         copies = 1
         while name.casefold() in taken:
             copies += 1

@@ -1,6 +1,7 @@
 """Solve one problem at every point of a grid, resuming whatever was done before."""
 
 import hashlib
+import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -22,6 +23,7 @@ from robustctl.report import folder
 from robustctl.version import __version__
 
 TABLE, IMAGES, DOCUMENTS, JOURNALS = "sweep.csv", ("sweep.svg", "sweep.png"), "points", ".journal"
+SPARE_TABLE = "sweep-new.csv"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Swept:
     """`examples` has the first point of each status other than ok, and its message."""
 
     size: int
+    table: Path
     resumed: int = 0
     counts: Counter[Status] = field(default_factory=Counter)
     examples: dict[Status, tuple[int, str]] = field(default_factory=dict)
@@ -62,7 +65,8 @@ def planned(source: Source, varied: Sequence[str], cases: Path | None) -> tuple[
 
 
 def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
-    out, swept = sweep.out, Swept(sweep.grid.size, warnings=[*sweep.grid.warnings])
+    out = sweep.out
+    swept = Swept(sweep.grid.size, out / TABLE, warnings=[*sweep.grid.warnings])
     if sweep.figures and len(sweep.grid.moving) > 2:
         raise InputError(
             f"--plot shows one or two varied keys, but this sweep has {len(sweep.grid.moving)}; "
@@ -91,9 +95,14 @@ def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
         if shared is None and not name.startswith(_fingerprint(sweep)):
             # Each point read its own files, so some may have had the old data and some the new.
             stream.truncate(0)
-            folder.move_to_previous(out, [TABLE])
+            _set_aside(out, [TABLE])
             raise InputError(f"{sweep.source.name}: a data file changed during the sweep; rerun it")
-        table.rewrite()
+        swept.table = table.finish(out / SPARE_TABLE)
+        if swept.table != table.path:
+            swept.warnings.append(
+                f"{table.path} is out of date, as another program holds it open. The rows are in "
+                f"{swept.table}; once it is closed, the same command updates it from them."
+            )
         swept.counts = journal.counts
         for row in journal if swept.counts.keys() - {Status.OK} else ():
             if row["status"] != Status.OK:
@@ -153,7 +162,7 @@ def _fingerprint(sweep: Sweep) -> str:
 
 def _take_over(out: Path, name: str) -> list[str]:
     """Set aside whatever in the folder is not of this sweep. Its journal stays, to be resumed."""
-    for pattern in (".sweep.*.partial", f"{DOCUMENTS}/.*.json.*.partial"):  # Left by a kill.
+    for pattern in (".sweep*.partial", f"{DOCUMENTS}/.*.json.*.partial"):  # Left by a kill.
         for partial in out.glob(pattern):
             partial.unlink()
     marker = out / JOURNALS / "current"
@@ -162,7 +171,7 @@ def _take_over(out: Path, name: str) -> list[str]:
         _move_documents(out / DOCUMENTS, out / folder.PREVIOUS / DOCUMENTS)
     elif earlier not in (None, name):
         _move_documents(out / DOCUMENTS, out / JOURNALS / f"{Path(earlier).stem}-{DOCUMENTS}")
-    folder.move_to_previous(out, IMAGES if earlier == name else (TABLE, *IMAGES))
+    _set_aside(out, (SPARE_TABLE, *IMAGES) if earlier == name else (TABLE, SPARE_TABLE, *IMAGES))
     folder.write_atomically(marker, name.encode())
     _move_documents(out / JOURNALS / f"{Path(name).stem}-{DOCUMENTS}", out / DOCUMENTS)
     if earlier in (None, name):
@@ -171,6 +180,14 @@ def _take_over(out: Path, name: str) -> list[str]:
         f"The problem, its data, the points or robustctl's version changed since the last sweep "
         f"in {out}, so its rows are not used. Its table is now in {out / folder.PREVIOUS}."
     ]
+
+
+def _set_aside(out: Path, names: Sequence[str]) -> None:
+    for name in names:
+        try:
+            folder.move_to_previous(out, [name])
+        except PermissionError:  # A spreadsheet on Windows lets it be read, but not moved.
+            shutil.copyfile(out / name, out / folder.PREVIOUS / name)
 
 
 def _move_documents(source: Path, target: Path) -> None:

@@ -14,6 +14,7 @@ from robustctl.version import __version__
 SLICE_SECONDS = 0.25
 # `time_limit` stops the search only; imports, the proof and the checks come on top of it.
 GRACE_SECONDS = 15.0
+_WANTED_POLL_SECONDS = 0.5
 _own = threading.local()
 
 
@@ -31,9 +32,27 @@ def run_jobs_remotely(version: str, jobs: Sequence[Job]) -> list[Finished]:
     """What a thread of a Dask worker runs."""
     if version != __version__:
         raise WorkersLostError(f"a worker has robustctl {__version__}, but this is {version}")
-    if not hasattr(_own, "process"):
-        _own.process = Process()
-    return run_jobs(_own.process, jobs)
+    from distributed import get_worker
+
+    worker, done = get_worker(), threading.Event()
+    task = worker.state.tasks[worker.get_current_task()]
+    process = getattr(_own, "process", None) or Process()
+
+    # Dask cannot stop a task that runs. It only marks it, as when its client has left.
+    def stop_when_unwanted() -> None:
+        while not done.wait(_WANTED_POLL_SECONDS):
+            if task.state == "cancelled" or worker.status.name in ("closing", "closed"):
+                process.close()
+                return
+
+    watcher = threading.Thread(target=stop_when_unwanted, daemon=True)
+    watcher.start()
+    try:
+        return run_jobs(process, jobs)
+    finally:
+        done.set()
+        watcher.join()
+        _own.process = None if process.closed else process
 
 
 def _run_alone(process: Process, job: Job) -> Finished:

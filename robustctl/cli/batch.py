@@ -178,7 +178,6 @@ def sweep(
 
 
 def _sweep_lines(plan: "Sweep", swept: "Swept") -> list["Line"]:
-    from robustctl.batch.sweep import TABLE
     from robustctl.report.summary import tally
     from robustctl.report.text import STATUS_STYLES, wrapped
 
@@ -191,4 +190,4 @@ def _sweep_lines(plan: "Sweep", swept: "Swept") -> list["Line"]:
     for status, (point, message) in swept.examples.items():
         where = ", ".join(f"{key}={value}" for key, value in plan.grid.at(point))
         lines += wrapped(f"First {status}: ", f"{where}\n{message}")
-    return lines + wrapped("Table: ", str(plan.out / TABLE))
+    return lines + wrapped("Table: ", str(swept.table))

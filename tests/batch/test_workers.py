@@ -5,12 +5,15 @@ import os
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
+import psutil
 import pytest
 
 from robustctl.batch import pools, worker
-from robustctl.batch.dispatch import Crew
-from tests.batch.troubled import outcomes
+from robustctl.batch.dispatch import Crew, dispatch
+from robustctl.reader.source import Source
+from tests.batch.troubled import Endless, outcomes
 from tests.running import PROBLEMS, ROOT, csv_rows, invoke, started, wait_until
 
 
@@ -47,7 +50,7 @@ def cluster(tmp_path):
 
         with Client(address) as client:
             client.wait_for_workers(2, 120)
-        yield address, processes[1]
+        yield address, *processes[:2]
     finally:
         for process in processes:
             if process.poll() is None:
@@ -57,7 +60,7 @@ def cluster(tmp_path):
 
 @pytest.mark.slow
 def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_path):
-    address, victim = cluster
+    address, _, victim = cluster
     (tmp_path / "plant.json").write_text('{"num": [1], "den": [1, [1, 2], [2, 3]]}')
     (tmp_path / "p.yaml").write_text("method: margin\nplant: {file: plant.json}")
     command = ("sweep", "p.yaml", "--vary", "controller=1:2:40", "--out")
@@ -71,6 +74,37 @@ def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_p
 
     found = outcomes(["crash", "fine"], Crew(scheduler=address))
     assert [status for status, _ in found] == ["inconclusive", "ok"]
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_stops_a_sweep_that_then_resumes(cluster, tmp_path):
+    address, scheduler, _ = cluster
+    (tmp_path / "p.yaml").write_text("method: margin\nplant: {num: [1], den: [1, [1, 2], [2, 3]]}")
+    command = ("sweep", tmp_path / "p.yaml", "--vary", "controller=1:2:150", "--out", tmp_path)
+    remote = started(*command, "--scheduler", address)
+    wait_until(lambda: len(csv_rows(tmp_path / "sweep.csv")) > 2)
+    scheduler.kill()
+    shown, errors = remote.communicate(timeout=120)
+    assert (errors, remote.returncode) == ("", 3)
+    assert "the scheduler" in " ".join(shown.split())
+    kept = len(csv_rows(tmp_path / "sweep.csv"))
+    assert f"150 of 150 points, {kept} of them from before" in invoke(*command, "-j1").stdout
+
+
+@pytest.mark.slow
+def test_an_interrupt_stops_the_jobs_on_a_cluster(cluster, tmp_path):
+    crew = Crew(scheduler=cluster[0])
+    marks = [tmp_path / f"{index}.pid" for index in range(4)]
+
+    def running():
+        return [int(text) for mark in marks if mark.exists() and (text := mark.read_text())]
+
+    jobs = (Endless(0, Source.of({"title": str(mark)}, "p"), "figures") for mark in marks)
+    stopped = dispatch(jobs, replace(crew, cancelled=lambda: len(running()) == 2), pytest.fail)
+    assert stopped == "Interrupted."
+    wait_until(lambda: not any(map(psutil.pid_exists, running())), 30)
+    assert [status for status, _ in outcomes(["fine"] * 4, crew)] == ["ok"] * 4
+    assert len(running()) == 2
 
 
 def test_an_absent_scheduler_is_an_error(monkeypatch):

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
@@ -20,6 +21,12 @@ class Troubled(Job):
             os.kill(os.getpid(), signal.SIGKILL)
         assert {pool["num_threads"] for pool in threadpool_info()} == {1}
         return super().run()
+
+
+class Endless(Job):
+    def run(self):
+        Path(self.source.data["title"]).write_text(str(os.getpid()))
+        time.sleep(3600)
 
 
 def outcomes(troubles, crew):

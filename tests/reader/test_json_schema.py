@@ -58,7 +58,10 @@ def test_it_takes_the_examples_of_the_manual(editor):
 
 LOOP = "plant: 1/(s+1)\ncontroller: 1\n"
 FORMS = [
-    ("Kharitonov_SOF", "plant: {A: '[0 1; -1 -1]', B: '[0; 1]', C: '[1 0]'}\nstructure: {type: PI}"),
+    (
+        "Kharitonov_SOF",
+        "plant: {A: '[0 1; 0 -1]', B: '[0; 1]', C: '[1 0]'}\nstructure: {type: PI}",
+    ),
     ("loopshape", "plant: 1/(s+1)\nstructure: {type: PI}\nlimits: {S: 6 dB}\nseed:"),
     ("loopshape", "plant: {diag: [1/(s+1), 1/(s+2)]}\nstructure: PI\nlimits: {S: [2, 2]}"),
     ("margin", "parameters: {k: {range: '[1 2]'}, c: '[1 2]'}\npolynomial: '[1 c k]'\nnorm: .inf"),
