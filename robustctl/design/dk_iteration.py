@@ -109,6 +109,7 @@ def dk_iteration(
             modal = modal or step.modal
             candidate = Candidate(K, D_K if found else H_INFINITY, sampled.peak)
             found.append((candidate, DKStep(fit_order, K.order, step.gamma, sampled.peak)))
+            effort.headway.best = f"best mu {min(each.peak for each, _ in found):.4g}"
             is_done = sampled.peak <= enough or len(loop.structure.diagonal().blocks) == 1
             if is_done or _stalled(found) or effort.spent():
                 break

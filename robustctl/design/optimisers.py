@@ -103,29 +103,39 @@ def quasi_newton(
     return point
 
 
+def rough_minimum(objective: SmoothCost[PointT], start: RealArray, effort: Effort) -> PointT | None:
+    """None if the start has no finite cost."""
+    if (point := objective.at(start)) is None:
+        return None
+    return quasi_newton(objective, point, _ROUGH_TOLERANCE, _ROUGH_STEPS, effort)
+
+
 def multistart(
     objective: SmoothCost[PointT],
-    starts: Iterable[RealArray],
+    ends: Iterable[PointT | None],
     enough: int,
     effort: Effort,
     agreeing: float = math.inf,
 ) -> PointT | None:
-    """Descend roughly from each start, and finish the cheapest; None if no cost is finite.
+    """Finish the cheapest of `ends`, each a start's `rough_minimum`; None if no cost is finite.
 
     Starts beyond the first `enough` are drawn only while none has had a finite cost. The first
     `agreeing` suffice if every one of them has led to the same cost.
     """
-    minima = []
-    for count, start in enumerate(starts, 1):
-        if (point := objective.at(start)) is not None:
-            minima.append(quasi_newton(objective, point, _ROUGH_TOLERANCE, _ROUGH_STEPS, effort))
+    minima: list[PointT] = []
+    for count, end in enumerate(ends, 1):
+        if end is not None:
+            minima.append(end)
+            effort.headway.best = f"best cost {min(point.cost for point in minima):.6g}"
         costs = [point.cost for point in minima]
         agree = len(costs) == count >= agreeing and np.ptp(costs) <= _SAME_MINIMUM * min(costs)
         if effort.spent() or agree or (minima and count >= enough):
             break
+    del ends  # Any that are being worked on ahead stop with it.
     if not minima:
         return None
     best = min(minima, key=lambda point: point.cost)
+    effort.progress("finishing the best start")
     return quasi_newton(objective, best, _FINAL_TOLERANCE, _FINAL_STEPS, effort)
 
 

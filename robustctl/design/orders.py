@@ -6,6 +6,7 @@ Candidates are screened and optimised on a grid, and only a winner is proven on 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 from typing import Literal
 
@@ -449,23 +450,23 @@ class OrderOptimiser:
                 sorted(starts, key=lambda start: start.peak)[:1],
                 min(rounds, QUICK_ROUNDS),
             )
-        for start in starts:
+        negligible, goal = NEGLIGIBLE_MU * (search.mu_max or 1.0), None
+        for count in range(len(starts)):
             reached = self.best[order].peak if order in self.best else inf
             if search.out_of_time() or reached <= (target or -inf):
                 break
-            search.effort.progress(f"optimising order {order}; best mu so far {reached:.4g}")
-            negligible = NEGLIGIBLE_MU * (search.mu_max or 1.0)
-            rival = min([self.fallback, *(c.peak for n, c in self.best.items() if n <= order)])
-            goal = TuningGoal(
-                target,
-                self._pole_limit(start.K),
-                rounds,
-                search.out_of_time,
-                negligible,
-                rival,
-                search.by_scenarios,
-            )
-            tuned = tune(search.surrogate, start.K, goal)
+            search.effort.progress(f"optimising order {order}")
+            peaks = (c.peak for n, c in self.best.items() if n <= order)
+            rival = inf if target else min([self.fallback, *peaks])
+            if goal is None or rival != goal.rival:  # Work done ahead was for the former rival.
+                stop = search.effort.spent
+                goal = TuningGoal(target, inf, rounds, stop, negligible, rival, search.by_scenarios)
+                runs = [
+                    (x.K, replace(goal, max_pole=self._pole_limit(x.K))) for x in starts[count:]
+                ]
+                ends = search.effort.map(partial(_tuned, search.surrogate), runs, "starts")
+            tuned = next(ends)
+            search.out_of_time()  # This notes a descent that was cut short.
             earlier = search.trials.get((order, OPTIMISED))
             if earlier is None or tuned.peak < (earlier.mu or inf):
                 search.record(order, OPTIMISED, tuned.peak, tuned.K)
@@ -476,6 +477,12 @@ class OrderOptimiser:
             to_beat = self.best[order].peak if order in self.best else inf
             if improves(candidate.peak, to_beat, self.target) and self.search.allows(candidate.K):
                 self.best[order] = candidate
+                n, least = min(self.best.items(), key=lambda each: each[1].peak)
+                self.search.effort.headway.best = f"best mu {least.peak:.4g} at order {n}"
+
+
+def _tuned(loop: UncertainLoop, run: tuple[StateSpace, TuningGoal]) -> Candidate:
+    return tune(loop, *run)
 
 
 def _distinct(ranked: list[Candidate]) -> list[Candidate]:

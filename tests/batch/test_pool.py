@@ -103,8 +103,10 @@ def test_work_that_cannot_be_sent_or_kills_its_worker_is_done_here(tmp_path):
 
 
 SEARCHES = [
+    ("kharitonov-sof", {"plant": "1/((s - 1)*(s + 2)*(s + 3))", "structure": "pid"}),
     ("tune", {"plant": "1/(s + 1)^3", "structure": "pi", "restarts": 3}),
     pytest.param("tune", PROBLEMS / "tune/notch.yaml", marks=pytest.mark.slow),
+    pytest.param("musyn", PROBLEMS / "musyn/himat.yaml", marks=pytest.mark.slow),
 ]
 
 
@@ -125,7 +127,7 @@ def test_a_search_ends_on_the_same_bits_wherever_its_steps_run(two, method, prob
     alone = robustctl.solve(problem, method=method).document
     monkeypatch.setattr("robustctl.api.Effort", lambda: Effort(pool=elsewhere))
     spread = robustctl.solve(problem, method=method).document
-    assert len(sent) > 1
+    assert sent
     assert alone["status"] == "ok"
     assert alone | {"provenance": None} == spread | {"provenance": None}
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from robustctl.design.optimisers import cma_es, multistart, quasi_newton
+from robustctl.design.optimisers import cma_es, multistart, quasi_newton, rough_minimum
 from robustctl.outcome import Effort
 
 
@@ -39,16 +39,21 @@ def test_quasi_newton_finds_a_minimum_beside_a_barrier(has_hessian):
     assert any(found.x == pytest.approx(well, abs=1e-6) for well in wells)
 
 
+def cheapest(starts, enough, **options):
+    ends = (rough_minimum(TwoWells(), start, Effort()) for start in starts)
+    return multistart(TwoWells(), ends, enough, Effort(), **options)
+
+
 def test_multistart_draws_spare_starts_only_until_one_has_a_cost():
     starts = np.array([[0, -1.0], [-2, 3], [2, 3]])
-    assert multistart(TwoWells(), starts[:1], 1, Effort()) is None
-    assert multistart(TwoWells(), starts, 1, Effort()).x[0] < 0
-    assert multistart(TwoWells(), starts, 3, Effort()).x == pytest.approx([1, 1], abs=1e-6)
+    assert cheapest(starts[:1], 1) is None
+    assert cheapest(starts, 1).x[0] < 0
+    assert cheapest(starts, 3).x == pytest.approx([1, 1], abs=1e-6)
 
 
 def test_multistart_stops_early_only_while_every_start_agrees():
     def end(*starts):
-        return multistart(TwoWells(), np.array([*starts, [2, 3.0]]), 4, Effort(), agreeing=2).x[0]
+        return cheapest(np.array([*starts, [2, 3.0]]), 4, agreeing=2).x[0]
 
     assert end([-2, 3], [-1.5, 2]) < 0
     assert end([-2, 3], [0, -1], [-1.5, 2]) == pytest.approx(1, abs=1e-6)

@@ -51,6 +51,8 @@ def analyse_lft(loop: FeedbackLoop, effort: Effort, ranges_only: bool = False) -
     if loop.box is not None:
         effort.progress("bounding the box")
         result, box = _with_box(points, loop.box, result, effort)
+        if result.box:
+            effort.headway.best = f"box in [{result.box.lower:.5g}, {result.box.upper:.5g}]"
     ends: dict[str, list[Found | None]] = {}
     if result.nominal_stable:
         known = radius_within_box(loop, result.box)
@@ -171,8 +173,8 @@ def _ends(
     points: PointLoop, view: LoopView | None, known: list[Found | None], effort: Effort
 ) -> dict[str, list[Found | None]]:
     """Where stability ends as each parameter alone falls and rises. One in doubt is left out."""
-    found = {}
-    for p in points.loop.parameters:
+    found, parameters = {}, points.loop.parameters
+    for p in effort.counted(parameters, len(parameters), "parameters"):
         if effort.spent():
             break
         with suppress(NumericalError, ProblemError, np.linalg.LinAlgError):

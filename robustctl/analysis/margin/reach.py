@@ -46,7 +46,8 @@ def reaches(
     A parameter is left out if time is up, or its Hurwitz determinant is of too high a degree.
     """
     parts, found = shares(problem.ball, witness), {}
-    for p in problem.perturbed.parameters:
+    parameters = problem.perturbed.parameters
+    for p in effort.counted(parameters, len(parameters), "parameters"):
         if effort.spent():
             break
         if reach := _reach_of(problem, p, parts.get(p.name)):

@@ -82,7 +82,9 @@ class WorstCase:
             self.effort.progress(f"bounding {question.name}")
             self.sizes[question] = _Bracketing(self, question, limit).run()
         size = replace(self.sizes[source], certificate=None) if is_copy else self.sizes[question]
-        return size.inverse() if question.is_gain else size
+        found = size.inverse() if question.is_gain else size
+        self.effort.headway.best = f"{question.name} in [{found.lower:.5g}, {found.upper:.5g}]"
+        return found
 
     @cached_property
     def seems_robustly_stable(self) -> bool:

@@ -80,10 +80,11 @@ def _figures(problem: WorstCaseProblem, analysis: WorstCase) -> WorstCaseResult:
     if result.is_robustly_stable:
         for question in problem.limits:  # The verdict comes first, should time run out.
             figure(question)
+        names = analysis.effort.counted(FUNCTIONS, len(FUNCTIONS), "peaks")
         result = replace(
             result,
             gain=figure(GAIN) if weighted else None,
-            peaks=Peaks(*(figure(Question(name)) for name in FUNCTIONS))
+            peaks=Peaks(*(figure(Question(name)) for name in names))
             if problem.wants("peaks")
             else None,
             disk=analysis.disk() if problem.wants("disk") else None,

@@ -48,11 +48,13 @@ def robustify(
     with np.errstate(all="ignore"):
         search = _OrderSearch(problem, settings, effort)
         stages: list[Stage] = []
-        for order in range(search.lowest_order, settings.order + 1):
+        orders = range(search.lowest_order, settings.order + 1)
+        for order in effort.counted(orders, len(orders), "orders"):
             if stages and (search.is_finished or search.effort.spent()):
                 break
             effort.progress(f"robustifying at order {order}")
             search.search_order(order)
+            effort.headway.best = f"best radius {search.best.radius.lower:.5g}"
             is_new = search.best.controller is not (stages or [search.before])[-1].controller
             proofs = search.best.proofs if is_new else ()
             stages.append(replace(search.best, order=order, proofs=proofs))

@@ -140,6 +140,7 @@ def widest(
     for _ in range(MAX_STEPS):
         if best is None or best.path[-1].factor >= limit or stride < LEAST_STRIDE or effort.spent():
             break
+        effort.headway.best = f"best factor {best.path[-1].factor:.5g}"
         found = attempt(min(limit, best.path[-1].factor * 2**stride), best)
         best, stride = found or best, min(1.0, 1.3 * stride) if found else stride / 3
     return best

@@ -14,10 +14,10 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.algebra.expression import exact
 from robustctl.algebra.integer_polynomials import integers, nonzero_roots, to_fmpq, to_fraction
 from robustctl.algebra.routh import hurwitz_determinant, is_hurwitz
-from robustctl.design.optimisers import multistart, quasi_newton
+from robustctl.design.optimisers import multistart, quasi_newton, rough_minimum
 from robustctl.lti.statespace import StateSpace
 from robustctl.lti.transfer import exact_ratio
-from robustctl.methods.kharitonov_sof.objective import Objective
+from robustctl.methods.kharitonov_sof.objective import Evaluation, Objective
 from robustctl.methods.kharitonov_sof.problem import SofProblem, StateWeights
 from robustctl.methods.kharitonov_sof.result import Gains
 from robustctl.outcome import Effort
@@ -43,19 +43,25 @@ def search(objective: Objective, effort: Effort, given: Sequence[RealArray] = ()
     speed = max(float(np.abs(np.linalg.eigvals(p.A)).max()) for p in objective.plants) or 1.0
     free = True if objective.free is None else objective.free
     scale = _gain_scale(objective, speed) * free
+    starts = [F * free for F in given]
+    for k in range(STARTS_WHILE_UNSTABLE):
+        size = 10 ** random.uniform(*_START_DECADES) if k else 0.0
+        starts.append(size * scale * random.standard_normal(scale.shape))
+    enough = len(given) + STARTS
     attempts: list[RealArray] = []
 
-    def starts() -> Iterator[RealArray]:
-        for k in range(-len(given), STARTS_WHILE_UNSTABLE):
-            effort.progress(f"optimising from start {len(attempts) + 1}")
-            size = 10 ** random.uniform(*_START_DECADES) if k > 0 else 0.0
-            F = given[k] * free if k < 0 else size * scale * random.standard_normal(scale.shape)
-            attempts.append(_stabilised(objective, F, speed, effort))
-            yield attempts[-1]
+    def descent(start: RealArray) -> tuple[RealArray, Evaluation | None]:
+        F = _stabilised(objective, start, speed, effort)
+        return F, rough_minimum(objective, F, effort)
 
-    best = multistart(
-        objective, starts(), len(given) + STARTS, effort, len(given) + STARTS_THAT_AGREE
-    )
+    def ends() -> Iterator[Evaluation | None]:
+        effort.progress("optimising the gain")
+        for noun, batch in ("starts", starts[:enough]), ("spare starts", starts[enough:]):
+            for F, end in effort.map(descent, batch, noun):
+                attempts.append(F)
+                yield end
+
+    best = multistart(objective, ends(), enough, effort, len(given) + STARTS_THAT_AGREE)
     return best.x if best else min(attempts, key=objective.abscissa)
 
 

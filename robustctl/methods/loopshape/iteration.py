@@ -108,6 +108,11 @@ class Linearisation:
             else:
                 settled = here.cost - there.cost < SETTLED * abs(here.cost)
             here = there
+            self.effort.headway.best = (
+                f"constraints missed by {here.excess:.3g}"
+                if here.excess
+                else f"cost {here.cost:.5g}"
+            )
             if settled or diverges(self.problem, self.data, here.x) or self.effort.spent():
                 break
         return here

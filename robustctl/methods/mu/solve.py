@@ -77,6 +77,8 @@ def _loop(problem: LoopProblem, effort: Effort) -> Outcome[MuResult]:
     effort.progress(f"bounding {loop.measure} over the whole axis")
     whole = problem.comparison()
     mu = proven_bracket(whole, problem.mu_max or 1.0, effort.spent)
+    effort.headway.best = f"{loop.measure} in [{mu.lower:.5g}, {mu.upper:.5g}]"
+    effort.progress("bounding stability and performance apart")
 
     def of(part: Comparison | None) -> MuBracket | None:
         if part is None:
