@@ -21,8 +21,10 @@ def thinned_optimum(whole: Linearisation, first: list[RealArray]) -> tuple[list[
     """Starts for the whole problem, and whether the one given is its optimum already.
 
     An optimum at some samples that violates none of the others is an optimum at all of them.
+    That fails for a prior or margins, which constrain the chords between neighbouring samples.
     """
-    if whole.prior or all(len(each.omega) <= MANY for each in whole.data):
+    has_chords = whole.prior or whole.problem.margins != Margins()
+    if has_chords or all(len(each.omega) <= MANY for each in whole.data):
         return first, False
     problem = replace(whole.problem, plants=tuple(map(_thinned_table, whole.problem.plants)))
     kept, start = [_kept(each.omega) for each in whole.data], first
@@ -40,9 +42,7 @@ def thinned_optimum(whole: Linearisation, first: list[RealArray]) -> tuple[list[
     if not whole.is_stabilised_by(start[0]):
         return first, False
     # The peak of robust performance is no constraint, and may lie at any sample.
-    # The margins constrain chords, and those of the part are not among those of the whole.
-    is_relaxation = problem.objective == "integral-gain" and problem.margins == Margins()
-    return start, missed is None and is_relaxation
+    return start, missed is None and problem.objective == "integral-gain"
 
 
 def _kept(omega: RealArray) -> np.ndarray:
