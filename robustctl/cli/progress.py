@@ -51,15 +51,18 @@ def status_line(stage: str, headway: "Headway", now: float, width: int = sys.max
     if steps := headway.steps:
         parts.append(f"{steps.done}/{steps.total} {steps.noun}")
         if steps.end > now:
-            parts[-1] += f", about {_clock(steps.end - now)} left for these"
+            parts[-1] += f", about {_clock(steps.end - now)} to go"
     if headway.deadline is not None:
         left = headway.deadline - now
-        parts.append(f"time limit in {_clock(left)}" if left > 0 else "past the time limit")
-    rest = "".join(f"; {part}" for part in parts)
+        parts.append(f"limit in {_clock(left)}" if left > 0 else "past the time limit")
+    room = max(width - sum(len(part) + 2 for part in parts), width // 4)
     if headway.is_stopping():
-        return f"{STOPPING}{rest}"[:width]
-    room = max(width - len(rest), width // 4)
-    return f"{stage if len(stage) <= room else stage[: room - 3] + '...'}{rest}"[:width]
+        stage = STOPPING
+    elif len(stage) > room:
+        stage = f"{stage[: room - 3]}..."
+    while parts and len("; ".join([stage, *parts])) > width:
+        parts.pop()  # Half a number would mislead.
+    return "; ".join([stage, *parts])[:width]
 
 
 def _clock(seconds: float) -> str:

@@ -116,7 +116,9 @@ def test_poles_beyond_nyquist_are_warned_of(tmp_path):
     path, K = document_with(tmp_path, 1)
     edge = np.pi / abs(K[0].item())
     assert "beyond the Nyquist" in invoke("export", path, "--to", "c", "--dt", 1.01 * edge).stderr
-    assert "beyond the Nyquist" not in invoke("export", path, "--to", "c", "--dt", 0.99 * edge).stderr
+    assert (
+        "beyond the Nyquist" not in invoke("export", path, "--to", "c", "--dt", 0.99 * edge).stderr
+    )
 
 
 @pytest.mark.parametrize(

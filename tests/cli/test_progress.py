@@ -21,18 +21,19 @@ def test_the_time_left_follows_the_pace_of_the_outermost_steps(monkeypatch):
             clock[0] += 20
     assert lines[1:4] == [
         "tuning; 0/3 starts",
-        "tuning; 1/3 starts, about 1:20 left for these",
-        "tuning; 1/3 starts, about 1:00 left for these",
+        "tuning; 1/3 starts, about 1:20 to go",
+        "tuning; 1/3 starts, about 1:00 to go",
     ]
     assert effort.headway.steps is None
 
 
 def test_an_overdue_estimate_is_dropped_and_the_stage_gives_way_to_the_figures():
     headway = Headway("best mu 1.2", Steps("starts", 1, 3, 50.0), deadline=3760.0)
-    tail = "; best mu 1.2; 1/3 starts; time limit in 1:01:40"
+    tail = "; best mu 1.2; 1/3 starts; limit in 1:01:40"
     assert progress.status_line("tuning", headway, 60) == f"tuning{tail}"
-    assert progress.status_line("x" * 50, headway, 60, 70) == f"{'x' * 19}...{tail}"
+    assert progress.status_line("x" * 50, headway, 60, 70) == f"{'x' * 24}...{tail}"
     assert progress.status_line("tuning", headway, 4000).endswith("past the time limit")
+    assert progress.status_line("tuning", headway, 60, 40) == "tuning; best mu 1.2; 1/3 starts"
     headway.is_stopping = lambda: True
     assert "Ctrl-C again aborts" in progress.status_line("tuning", headway, 60)
 
