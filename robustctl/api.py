@@ -1,8 +1,10 @@
 """The Python interface. It takes the same path as the command line, checks included."""
 
 import json
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -29,6 +31,14 @@ if TYPE_CHECKING:
     from robustctl.deploy.export import Export
 
 Feedback = Literal["negative", "positive"]
+_TURN = threading.RLock()
+
+
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    """One thread computes at a time, as FLINT's precision and BLAS's threads are process-wide."""
+    with _TURN:
+        yield
 
 
 class Result:
@@ -69,14 +79,17 @@ class Result:
         """A fresh copy of the result document, as --json prints it."""
         return json.loads(self._run.document.to_json())
 
+    @_in_turn()
     def report(self) -> str:
         return plain_text(layout(self._run.document, self._run.sections()))
 
+    @_in_turn()
     def save(self, out: str | PathLike[str], plot: bool = False) -> None:
         """Write the folder that --out does."""
         folder.prepare(Path(out))
         self._run.save(Path(out), plot)
 
+    @_in_turn()
     def verify(self) -> list[str]:
         """What keeps the stored verdict from being confirmed: nothing, if it holds."""
         found = stored.verify(self._run.document, "result")
@@ -93,7 +106,8 @@ class Result:
         if (limits := flags.pop("limits", None)) is not None:
             flags["limits"] = tuple(map(tuple, np.atleast_2d(limits).tolist()))
         flags |= {"to": to, "out": None if out is None else Path(out)}
-        done = export.export(self._run.document, "result", export.Options(**flags))
+        with _in_turn():
+            done = export.export(self._run.document, "result", export.Options(**flags))
         if done.loop and done.loop.verdict != "stable":
             warnings.warn(" ".join(done.loop.lines), stacklevel=2)
         return done
@@ -132,6 +146,7 @@ class Result:
         return StateSpace(K.A.copy(), K.B.copy(), K.C.copy(), K.D.copy(), K.dt)
 
 
+@_in_turn()
 def solve(
     problem: str | PathLike[str] | Mapping[str, Any] | None = None, /, *, jobs: int = 1, **keys: Any
 ) -> Result:
@@ -162,6 +177,7 @@ def solve(
     return Result(run)
 
 
+@_in_turn()
 def load(path: str | PathLike[str]) -> Result:
     """A stored result document or its folder, as it stands; `Result.verify` tests it."""
     found = stored.document_path(Path(path))

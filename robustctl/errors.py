@@ -2,8 +2,11 @@
 
 import os
 import re
+import threading
+import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any, Literal
 
 Key = tuple[str | int, ...]
 MOST_FAULTS = 50
@@ -170,3 +173,33 @@ def blaming_input(name: str) -> Iterator[None]:
             raise
         cause = str(error) or type(error).__name__
         raise InputError(f"{name}: reading this broke down: {cause}") from None
+
+
+class _InThisThread:
+    """Takes the place of a warning filter's pattern, of which Python calls only `match`."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident() and bool(re.match(self.pattern, message))
+
+
+@contextmanager
+def library_warnings(action: Literal["ignore", "error"], pattern: str = "") -> Iterator[None]:
+    """Filter the warnings of this thread alone.
+
+    `warnings.catch_warnings` would silence the caller's other threads meanwhile, and then undo any
+    filter that they had set.
+    """
+    matcher = _InThisThread(pattern)
+    entry = (action, matcher, Warning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        matcher.thread = None  # Another thread may have copied the list.
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -3,7 +3,6 @@
 Costs take arb_mat, and are computed within `working_precision`.
 """
 
-import warnings
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from flint import arb_mat, ctx, fmpq_mat, nmod_mat
 
 from robustctl.algebra.arrays import RealArray
 from robustctl.certify.balls import FlintArray, as_table, flint_matrix
-from robustctl.errors import NumericalError
+from robustctl.errors import NumericalError, library_warnings
 from robustctl.outcome import Evidence, close
 
 _SMALL = 6  # states; up to here the equation is solved in balls
@@ -72,7 +71,7 @@ def estimated_cost(change: RealArray, W: RealArray, discrete: bool) -> RealArray
 
     With T = (F + I)^-1, the discrete equation is the continuous one in (F - I) T and 2 T'WT.
     """
-    with warnings.catch_warnings(action="ignore"):
+    with library_warnings("ignore"):
         change, (scale, _) = scipy.linalg.matrix_balance(change, permute=False, separate=True)
         units = np.outer(scale, scale)
         W = W * units

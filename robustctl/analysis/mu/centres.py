@@ -7,14 +7,13 @@ the way to what that centre achieves. The cap c on G grows from round to round. 
 is that of Boyd and El Ghaoui (1993) for generalised eigenvalue problems.
 """
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.mu.multipliers import Multipliers, multipliers
 from robustctl.certify.mu.certificate import Scales, adjoint
+from robustctl.errors import library_warnings
 from robustctl.uncertain.blocks import BlockStructure
 
 MAX_ROUNDS = 60
@@ -174,7 +173,7 @@ def lmi_scales(M: ComplexArray, structure: BlockStructure, start: Scales) -> Sca
     for _ in range(BISECTIONS):
         level.value = (trial / bound) ** 2
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with library_warnings("ignore"):
                 problem.solve(solver=cp.CLARABEL)
             values = np.array(x.value, dtype=float).reshape(1, -1)
             found = family.scales(values, start, bound)[0]

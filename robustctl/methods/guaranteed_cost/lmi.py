@@ -7,12 +7,11 @@ Of many vertices few bind, so the programme starts with some and adds those that
 """
 
 import time
-import warnings
 
 import numpy as np
 
 from robustctl.algebra.arrays import EPS, RealArray
-from robustctl.errors import NumericalError
+from robustctl.errors import NumericalError, library_warnings
 from robustctl.linalg.riccati import solve_riccati
 from robustctl.methods.guaranteed_cost.iteration import TOO_LATE, reason_for_none
 from robustctl.methods.guaranteed_cost.problem import (
@@ -139,7 +138,7 @@ def _solved(
     programme = cp.Problem(cp.Minimize(cp.trace(T @ T.T / np.sum(T**2) @ Z)), constraints)
     left = (effort.time_limit or np.inf) - (time.monotonic() - effort.started)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with library_warnings("ignore"):
             programme.solve(solver=cp.CLARABEL, time_limit=max(left, 0.0))
     except cp.SolverError:
         raise NumericalError(reason_for_none(effort, "the solver gave up")) from None

@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import count
@@ -11,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from robustctl.errors import ProblemError
+from robustctl.errors import ProblemError, library_warnings
 from robustctl.reader.formats import matfile
 from robustctl.reader.formats.variables import UNREAD, Instance, Oversized, Variables, is_oversized
 from robustctl.reader.text import read_bytes, require_room
@@ -22,8 +21,8 @@ _PARTS_OF_MODELS = {"ss", "tf", "zpk", "frd", "lti", "tfpoly", "ltipack"}
 
 def read_arrays(path: Path, content: bytes) -> Variables:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            warnings.filterwarnings("error", "Duplicate variable name|Unreadable variable")
+        damage = "Duplicate variable name|Unreadable variable"
+        with library_warnings("ignore"), library_warnings("error", damage):
             stored, visits = _stored(path, content), count()
             return {name: _plain(value, visits) for name, value in stored.items()}
     except ProblemError:
@@ -89,7 +88,7 @@ def _beside_objects(content: bytes) -> Variables | None:
     """Matrices under the usual names need no extra, even in a whole saved workspace."""
     from scipy.io import loadmat
 
-    with warnings.catch_warnings(action="ignore"):  # SciPy names every object "None".
+    with library_warnings("ignore"):  # SciPy names every object "None".
         stored = loadmat(io.BytesIO(content))
     if not stored.keys() & {"A", "num", "poles"}:
         return None
