@@ -10,35 +10,47 @@ import click
 from robustctl.cli import common
 from robustctl.cli.progress import shown
 from robustctl.cli.terminal import emit, print_error, print_report
+from robustctl.errors import InputError
 
 _result_argument = click.argument("result", type=common.PATH)
 
 
 @click.command(short_help="Check a stored result again, without any optimiser.")
-@_result_argument
+@click.argument("results", nargs=-1, required=True, type=common.PATH)
 @common.quiet_option
-def verify(result: Path, quiet: bool) -> None:
-    """Test the claims of RESULT, a result.json, against the problem stored in it.
+def verify(results: tuple[Path, ...], quiet: bool) -> None:
+    """Test the claims of each of RESULTS, a result.json, against the problem stored in it.
 
     \b
-    Exit status:
+    Exit status, of several the first of 2, 1, 3 and 0:
       0  the stored verdict holds, be it ok or failed
       1  a claim is broken
       2  the file is not a result document
       3  the run was inconclusive or an error, and claims nothing; or the checks broke down
     """
     from robustctl import stored
+    from robustctl.outcome import Status, most_serious
     from robustctl.report.text import STATUS_STYLES, check_lines, wrapped
 
-    with common.reporting_errors(), shown(quiet) as effort:
-        effort.progress("checking the stored result")
-        path = stored.document_path(result)
-        found = stored.verify(stored.read_document(path), str(path))
-    if not quiet:
-        label = {"ok": "VERIFIED: ", "failed": "BROKEN: "}.get(found.status, "NO CLAIM: ")
-        verdict = wrapped(label, found.message, STATUS_STYLES[found.status])
-        print_report(verdict + check_lines(found.checks))
-    common.finish(found.status)
+    statuses, is_alone = [], len(results) == 1
+    for path in map(stored.document_path, results):
+        with common.reporting_errors():
+            try:
+                with shown(quiet) as effort:
+                    effort.progress("checking the stored result")
+                    found = stored.verify(stored.read_document(path), str(path))
+            except InputError as error:
+                print_error(str(error))
+                statuses.append(Status.ERROR)
+                continue
+        statuses.append(found.status)
+        if not quiet:
+            label = {"ok": "VERIFIED: ", "failed": "BROKEN: "}.get(found.status, "NO CLAIM: ")
+            message = found.message if is_alone else f"{path}: {found.message}"
+            checks = [check for check in found.checks if is_alone or not check.passed]
+            verdict = wrapped(label, message, STATUS_STYLES[found.status])
+            print_report(verdict + (check_lines(checks) if checks or is_alone else []))
+    common.finish(most_serious(statuses))
 
 
 @click.command(short_help="Write a designed controller as C, Python, MATLAB, MAT or NPZ.")
