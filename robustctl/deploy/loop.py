@@ -6,7 +6,7 @@ the way of any problem, so a verdict here has passed the same independent checks
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, Literal
 
@@ -16,8 +16,8 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.certify.ranges import seeded_points
 from robustctl.certify.worst_case.figures import Disk
 from robustctl.certify.written import Written
-from robustctl.deploy.table import held_table
-from robustctl.errors import InputError, NumericalError, ProblemError
+from robustctl.deploy.table import HeldTable, held, matrix_count
+from robustctl.errors import InputError, NumericalError, ProblemError, internal_fault
 from robustctl.lti.conversions import discretised
 from robustctl.lti.statespace import StateSpace
 from robustctl.outcome import Status
@@ -63,6 +63,7 @@ class _Derived:
     caveats: list[str] = field(default_factory=list)
     gaps: list[str] = field(default_factory=list)
     unaliased: dict[str, Any] | None = None
+    table: HeldTable | None = None
 
 
 def sampled_loop(
@@ -76,16 +77,26 @@ def sampled_loop(
             raise ProblemError("it has no sample time; give one with --dt")
         plants = _derived_problems(document, law, delay)
     except (InputError, ProblemError, NumericalError) as error:
-        cause = str(error).rstrip(".")
-        return SampledLoop("unchecked", (f"{_HEADS['unchecked']}: {cause}.",))
+        return _unchecked(str(error))
+    except Exception as error:  # The controller can still be used, with this said of it.
+        return _unchecked(internal_fault(error))
     verdicts: list[Verdict] = []
     lines, runs = [], []
     for label, derived in plants.items():
         derived.problem["time_limit"] = seconds / len(plants)
-        verdict, sentences, run = _judged(derived)
+        if derived.table and K.D.size > 1:
+            verdict, sentences, run = _counted(derived.table, -K)
+        else:
+            verdict, sentences, run = _judged(derived)
         verdicts.append("undecided" if derived.gaps and verdict == "stable" else verdict)
-        runs.append(run)
-        if worst_case and verdict == "stable" and run.result.box and not _is_worst_case(run):
+        runs += [run] if run else []
+        if (
+            worst_case
+            and run
+            and verdict == "stable"
+            and run.result.box
+            and not _is_worst_case(run)
+        ):
             runs.append(_solved(derived.problem | {"method": "worst-case"}))
             sentences.append(_worst_margins(runs[-1]))
         lines.append(f"{label}: {' '.join(sentences)}")
@@ -105,8 +116,12 @@ def sampled_loop(
         worst,
         (head, *lines, *dict.fromkeys(notes)),
         tuple(run.document for run in runs),
-        _crossover(runs[0].result),
+        _crossover(runs[0].result) if runs else None,
     )
+
+
+def _unchecked(cause: str) -> SampledLoop:
+    return SampledLoop("unchecked", (f"{_HEADS['unchecked']}: {cause.rstrip('.')}.",))
 
 
 def _mapping(node: Any) -> dict[str, Any]:
@@ -225,42 +240,57 @@ def _has_feedthrough(G: Model, K: StateSpace) -> bool:
 
 
 def _of_table(plant: Any, reading: Reading, law: Law, delay: float) -> _Derived:
-    dt = law.controller.system.dt or 0.0
-    if law.controller.system.D.size > 1:
-        raise ProblemError("a table of several inputs or outputs cannot be closed again")
+    K, derived = law.controller.positive, _Derived({"method": "margin"})
+    dt, table = K.dt or 0.0, plant.matrix_table(("plant",))
     if plant.dt and not math.isclose(delay / dt, round(delay / dt)):
         raise ProblemError("a sampled table takes only a --delay of whole samples")
-    table, derived = plant.undelayed_table(("plant",)), _Derived({"method": "margin"})
+    if table.values.shape[1:] != K.D.T.shape:
+        raise ProblemError("the controller does not fit the table")
     size = np.abs(table.values)
-    radius = np.zeros(len(size)) if table.radius is None else table.radius
+    radius = np.zeros(size.shape) if table.radius is None else table.radius
     for kind, _, weight in _uncertainties(plant, reading, plant.dt):
-        W = np.abs(weight.response(table.omega)).reshape(len(size))
-        if kind in ("input", "output", "additive"):
-            radius = radius + W * (1 if kind == "additive" else size + radius)
-        else:
-            derived.gaps.append(f"The {kind} uncertainty is NOT CHECKED round a table.")
-    keys = {key: x for key in ("unstable_poles", "integrators", "dt") if (x := getattr(plant, key))}
-    keys["delay"] = plant.table_delay + delay
-    values, aliases, kept = table.values, np.zeros(len(size)), np.full(len(size), True)
-    if law.is_discretised and not plant.dt:
-        gain, aliases = held_table(table.omega, size + radius, dt)
-        values, radius, kept = values * gain, radius * gain, table.omega <= math.pi / dt
-        keys["delay"] += dt / 2
-    elif not plant.dt:
+        if kind not in ("input", "output", "additive") or K.D.size > 1:
+            derived.gaps.append(f"The {kind} uncertainty is NOT CHECKED round this table.")
+            continue
+        W = np.abs(weight.response(table.frequencies)).reshape(size.shape)
+        radius = radius + W * (1 if kind == "additive" else size + radius)
+    has_hold = bool(plant.dt) or not law.is_discretised
+    derived.table = found = held(replace(table, radius=radius), K, delay, has_hold)
+    if has_hold and not plant.dt:
         derived.caveats.append("The table is taken to include the hold, as it was in the design.")
-
-    def written(radius: RealArray) -> dict[str, Any]:
-        columns = {"omega": table.omega, "re": values.real, "im": values.imag}
-        columns |= {"radius": radius} if radius[kept].any() else {}
-        return keys | {"samples": {key: x[kept].tolist() for key, x in columns.items()}}
-
-    derived.problem["plant"] = written(radius + aliases)
-    derived.unaliased = written(radius) if aliases.any() else None
+    if not found.tail < 1:
+        derived.gaps.append(
+            "With its aliases, the loop gain may reach 1 between the last sample below the Nyquist "
+            "frequency and that frequency. Sample faster, or measure further up."
+        )
     derived.caveats.append(
         "A table gives no proof: the verdict is a Nyquist count on its samples, and takes the "
         "plant to go on falling above them."
     )
+    if K.D.size > 1:
+        derived.caveats.append("For a matrix of tables, no second check confirms that count.")
+        return derived
+    keys = {key: x for key in ("unstable_poles", "integrators", "dt") if (x := getattr(plant, key))}
+    keys["delay"], values = float(np.max(found.table.delays)), found.table.undelayed
+
+    def written(radius: Any) -> dict[str, Any]:
+        columns = {"omega": found.table.omega, "re": values.real, "im": values.imag}
+        columns |= {"radius": radius} if radius.any() else {}
+        return keys | {"samples": {key: x.ravel().tolist() for key, x in columns.items()}}
+
+    derived.problem["plant"] = written(found.aliases + np.asarray(found.table.radius))
+    derived.unaliased = written(found.table.radius) if found.aliases.any() else None
     return derived
+
+
+def _counted(table: HeldTable, K: StateSpace) -> tuple[Verdict, list[str], Run | None]:
+    """`margin` takes no matrix of tables."""
+    count, modulus = matrix_count(table, K)
+    if count.stable is None:
+        return "undecided", [f"{count.doubt}."], None
+    if not count.stable:
+        return "unstable", ["the loop is unstable by the Nyquist count on the samples."], None
+    return "stable", [f"stable, with modulus margin {_below(modulus)} on the samples."], None
 
 
 def _solved(problem: dict[str, Any]) -> Run:
@@ -282,7 +312,7 @@ def _judged(derived: _Derived) -> tuple[Verdict, list[str], Run]:
     is_confirmed = bool(checks) and all(check.passed for check in checks)
     if not (is_confirmed and result.nominal_stable):
         return "unstable" if status is Status.FAILED else "undecided", [message], run
-    sentences = [_nominal_margins(run)]
+    sentences = [_nominal_margins(run, derived.table.tail if derived.table else 0.0)]
     if status is not Status.OK:
         return "unstable" if status is Status.FAILED else "undecided", [*sentences, message], run
     if result.box:
@@ -303,18 +333,21 @@ def _is_worst_case(run: Run) -> bool:
     return run.document.method == "worst-case"
 
 
-def _nominal_margins(run: Run) -> str:
+def _nominal_margins(run: Run, tail: float) -> str:
+    """`tail` is the loop gain, at an unknown phase, where a table has no sample."""
     if _is_worst_case(run):
         return "nominally stable."
     if m := run.result.classical:
-        up = f"gain margin {_below(20 * math.log10(m.gain_margin_up), ' dB')}"
+        gain = min(m.gain_margin_up, max(1 / tail, 1.0) if tail else math.inf)
+        modulus = min(m.modulus_margin, max(1 - tail, 0.0)) if tail else m.modulus_margin
+        up = f"gain margin {_below(20 * math.log10(gain), ' dB')}"
         if m.gain_margin_down:
             up += f" up and {_below(-20 * math.log10(m.gain_margin_down), ' dB')} down"
         at = f" at {m.phase_margin_frequency:.4g} rad/s" if m.phase_margin_frequency else ""
         return (
             f"nominally stable, with {up}, phase margin {_below(m.phase_margin_deg, ' deg')}{at}, "
             f"delay margin {_below(m.delay_margin, ' s')} and modulus margin "
-            f"{_below(m.modulus_margin)}."
+            f"{_below(modulus)}."
         )
     if run.result.disk:
         return f"nominally stable, with {_disk_margins(run.result.disk)}."
@@ -346,6 +379,6 @@ def _below(value: float, unit: str = "") -> str:
 
 def _crossover(result: Any) -> float | None:
     if classical := getattr(result, "classical", None):
-        return classical.phase_margin_frequency  # type: ignore[no-any-return]
+        return classical.phase_margin_frequency
     disk = getattr(result, "disk", None)
     return disk.inputs.frequency if disk else None

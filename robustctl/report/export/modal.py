@@ -77,7 +77,8 @@ def in_float(M: RealArray) -> RealArray:
 def rounded(K: StateSpace) -> StateSpace:
     """With A - I, B, C and D in float. A - I has no bit below 2^-53, so A holds it exactly."""
     identity = np.eye(K.order)
-    return StateSpace(identity + in_float(K.A - identity), *map(in_float, (K.B, K.C, K.D)), K.dt)
+    F, B, C, D = map(in_float, (K.A - identity, K.B, K.C, K.D))
+    return StateSpace(identity + F, B, C, D, K.dt)
 
 
 def tracking_gain(K: StateSpace, crossover: float, single: bool) -> RealArray:

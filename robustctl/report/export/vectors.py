@@ -1,5 +1,7 @@
 """Test vectors: what the step function must return for a given input, from its initial state."""
 
+from typing import Any
+
 import numpy as np
 
 from robustctl.algebra.arrays import RealArray
@@ -40,7 +42,7 @@ def float_error(law: Law) -> float:
     return float((np.abs(found - u[: len(found)]) / np.where(peaks, peaks, 1)).max(initial=0))
 
 
-def _outputs(law: Law, inputs: RealArray, real: type = float, limited: bool = True) -> RealArray:
+def _outputs(law: Law, inputs: RealArray, real: Any = float, limited: bool = True) -> RealArray:
     K, limits = stepped_system(law), law.limits if limited else None
     L = np.zeros((K.order, K.outputs)) if law.tracking is None else law.tracking
     F, B, C, D, L = (M.astype(real) for M in (K.A - np.eye(K.order), K.B, K.C, K.D, L))
