@@ -123,11 +123,7 @@ def _centre(family: Multipliers, V: ComplexArray, L: RealArray, x: RealArray) ->
         weighted = weights * P
         gradient = price - family.traces(weighted.sum(axis=1)) - rows.sum(axis=1)
         hessian = family.products(P, weighted) + rows.swapaxes(1, 2) @ rows
-        # For a real M the curvature in G is the caps' alone, and can cancel to nothing.
-        diagonal = np.einsum("fii->fi", hessian)
-        diagonal *= 1 + DAMPING
-        diagonal[:] = np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True))
-        step = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        step = _newton_steps(hessian, gradient)
         decrement = -(gradient * step).sum(axis=1)
         change = adjoint(U) @ family.matrix(step)[:, None] @ U
         linear = (rows @ step[..., None])[..., 0]
@@ -142,6 +138,22 @@ def _centre(family: Multipliers, V: ComplexArray, L: RealArray, x: RealArray) ->
         if not moving.size:
             break
     return x
+
+
+def _newton_steps(hessian: RealArray, gradient: RealArray) -> RealArray:
+    """For a real M the curvature in G is the caps' alone, and can cancel to nothing.
+
+    With a repeated block that happens along any G that commutes with M, and not only on the axes.
+    """
+    diagonal = np.einsum("fii->fi", hessian)
+    diagonal *= 1 + DAMPING
+    diagonal[:] = np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True))
+    try:
+        return -np.linalg.solve(hessian, gradient[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        unit = 1 / np.sqrt(diagonal)
+        inverse = np.linalg.pinv(hessian * unit[:, None] * unit[..., None], DAMPING)
+        return -unit * (inverse @ (unit * gradient)[..., None])[..., 0]
 
 
 def _best_lengths(rates: RealArray, counts: RealArray, slopes: RealArray) -> RealArray:
