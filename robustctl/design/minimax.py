@@ -103,8 +103,9 @@ class Minimax:
         H, steepest = np.diag(scale**2), point.gradients[point.values.argmax()]
         if gram is not None:
             gram = gram * np.outer(scale, scale)
-            H = np.linalg.inv(gram + np.diag(_DEPENDENT * gram.diagonal() + _FARTHEST**-2))
-            H, steps = (H + H.T) / 2 * np.outer(scale, scale), min(steps, _METRIC_STEPS)
+            inverse = np.linalg.inv(gram + np.diag(_DEPENDENT * gram.diagonal() + _FARTHEST**-2))
+            H = (inverse + inverse.T) / 2 * np.outer(scale, scale)
+            steps = min(steps, _METRIC_STEPS)
         H, idle = H / max(1.0, 2 * np.sqrt(abs(steepest @ H @ steepest))), _IDLE_STEPS
         idle += len(scale) // 2
         for _ in range(steps):
