@@ -55,6 +55,12 @@ class Result:
     def __repr__(self) -> str:
         return f"<robustctl {self._run.document.method}: {self.status}: {self.message}>"
 
+    def _repr_html_(self) -> str:
+        """The report, as a notebook shows it."""
+        from robustctl.report.page import report_page
+
+        return report_page(self._run.document, self._run.sections(), is_fragment=True)
+
     def __getitem__(self, path: str) -> Any:
         """The value at a dotted path in the document's `result`, such as "radius.lower"."""
         node: Any = self._run.document.result

@@ -4,11 +4,11 @@ import json
 import platform
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,8 +22,12 @@ from robustctl.report import folder
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import coefficient_warning
 from robustctl.report.document import Document, plain
+from robustctl.report.frequency import unit_as_read
 from robustctl.report.text import layout, plain_text
 from robustctl.version import __version__
+
+if TYPE_CHECKING:
+    from robustctl.report.plots.figure import Images
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,25 @@ class Run:
 
     def sections(self) -> Sequence[Section]:
         try:
-            with np.errstate(all="ignore"):
-                return self.stages.describe(self.problem, self.result) if self.stages else ()
+            with np.errstate(all="ignore"), self._unit():
+                return [*self.stages.describe(self.problem, self.result)] if self.stages else ()
         except Exception as error:
             note = f"They could not be shown, and are in the JSON result: {internal_fault(error)}"
             return [Section("Figures", notes=[note])]
 
     def tables(self) -> Sequence[Table]:
-        return self.stages.tables(self.problem, self.result) if self.stages else ()
+        return [*self.stages.tables(self.problem, self.result)] if self.stages else ()
 
-    def images(self) -> dict[str, bytes]:
-        from robustctl.report.plots.figure import images
+    def images(self) -> "Images":
+        from robustctl.report.plots.figure import Images, images
 
         if self.stages is None:
-            return {}
-        return images(METHODS[self.document.method].plots(self.problem, self.result))
+            return Images()
+        with np.errstate(all="ignore"), self._unit():
+            return images(lambda: METHODS[self.document.method].plots(self.problem, self.result))
+
+    def _unit(self) -> AbstractContextManager[None]:
+        return unit_as_read(map(str, self.document.provenance.get("read") or ()))
 
     def save(self, out: Path, plot: bool = False) -> "Run":
         """Write the output folder, and return the run as it was stored."""
@@ -68,12 +76,22 @@ class Run:
                 files |= {f"{table.name}.csv": folder.csv_bytes(table) for table in self.tables()}
                 models = self.stages.models(self.problem, self.result) if self.stages else {}
                 files |= {f"{x}.json": json.dumps(plain(G)).encode() for x, G in models.items()}
-                files |= self.images() if plot else {}
         except Exception as error:  # A checked result must not be lost for want of a curve.
-            warnings += (f"Some tables or plots could not be made: {internal_fault(error)}",)
+            warnings += (f"Some tables could not be made: {internal_fault(error)}",)
+        sections = self.sections()
+        if plot:
+            images = self.images()
+            files, warnings = files | images.files, (*warnings, *images.warnings)
+            try:
+                from robustctl.report.page import report_page
+
+                page = report_page(replace(self.document, warnings=warnings), sections, images)
+                files[folder.PAGE] = page.encode()
+            except Exception as error:
+                warnings += (f"{folder.PAGE} could not be made: {internal_fault(error)}",)
         provenance = self.document.provenance | {"files": [folder.RESULT, folder.REPORT, *files]}
         document = replace(self.document, warnings=warnings, provenance=provenance)
-        report = plain_text(layout(document, self.sections()))
+        report = plain_text(layout(document, sections))
         files[folder.REPORT] = report.encode(errors="replace")
         files[folder.RESULT] = f"{document.to_json()}\n".encode()
         return replace(self, document=document), files

@@ -1,6 +1,6 @@
 """The one table of methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.resources import files
@@ -20,8 +20,8 @@ class Stages:
     schema: type["ProblemSpec"]
     solve: Callable[[Any, "Effort"], "Outcome[Any]"]
     check: Callable[[Any, Any, "Status"], Sequence["Check"]]
-    describe: Callable[[Any, Any], Sequence["Section"]]
-    tables: Callable[[Any, Any], Sequence["Table"]]
+    describe: Callable[[Any, Any], Iterable["Section"]]
+    tables: Callable[[Any, Any], Iterable["Table"]]
     models: Callable[[Any, Any], dict[str, dict[str, Any]]]
 
     @property
@@ -60,7 +60,7 @@ class Method:
             models=getattr(report, "models", lambda problem, result: {}),
         )
 
-    def plots(self, problem: Any, result: Any) -> Sequence["Plot"]:
+    def plots(self, problem: Any, result: Any) -> Iterable["Plot"]:
         """From report.py, or from a plots.py, which alone may import matplotlib at its top."""
         report = self._part("report")
         return (report if hasattr(report, "plots") else self._part("plots")).plots(problem, result)

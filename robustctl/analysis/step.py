@@ -62,10 +62,15 @@ def _of_curve(
     return figures | {"settling_time": max(settling, 0.0)}
 
 
-def drawn(closed: WrittenClosedLoop, count: int, seed: int = 0) -> list[Perturbation]:
-    """Plants across the family: corners of the ranges first, with all-pass blocks of size 1."""
+def drawn(
+    closed: WrittenClosedLoop, count: int, seed: int = 0, omega: float | None = None
+) -> list[Perturbation]:
+    """Plants across the family: corners of the ranges first, with all-pass blocks of size 1.
+
+    The blocks turn near `omega`, which an unstable loop must give, or else near the bandwidth.
+    """
     loop, rng = closed.loop, np.random.default_rng(seed)
-    blocks, n, omega = uncertain_blocks(loop), len(loop.ranges), _bandwidth(closed)
+    blocks, n, omega = uncertain_blocks(loop), len(loop.ranges), omega or _bandwidth(closed)
     corners = 2 ** min(n, 20) if 2**n <= count else count * 3 // 4
     found = []
     for k in range(count if blocks or n else 0):

@@ -38,7 +38,8 @@ def run_files(
                 folder.write_files(out / names[each.index], each.files)
             path, source = problems[each.index]
             title = source.data.get("title") if isinstance(source, Source) else None
-            entries[each.index] = _entry(str(path), str(title or ""), each)
+            own = str(names[each.index]) if folder.PAGE in each.files else ""
+            entries[each.index] = _entry(str(path), str(title or ""), each, own)
         crew.progress(len(entries), len(jobs))
 
     crew.progress(0, len(jobs))
@@ -48,12 +49,12 @@ def run_files(
     return [entries[job.index] for job in jobs]
 
 
-def _entry(problem: str, title: str, finished: Finished) -> Entry:
+def _entry(problem: str, title: str, finished: Finished, own_folder: str) -> Entry:
     paths = METHODS[finished.method].headline if finished.method in METHODS else ()
     headline = {path: finished.figures[path] for path in paths if path in finished.figures}
     return Entry(
         *(problem, title, finished.method, finished.status),
-        *(finished.message, finished.warnings, headline, finished.seconds),
+        *(finished.message, finished.warnings, headline, finished.seconds, own_folder),
     )
 
 
@@ -63,7 +64,7 @@ def _folder_names(paths: Sequence[PurePath]) -> list[Path]:
     Paths on several drives share none, and each drive's name is then a folder.
     """
     shared = next((x for x in paths[0].parents if all(x in path.parents for path in paths)), None)
-    taken, names = {folder.PREVIOUS, SUMMARY_CSV, SUMMARY_MARKDOWN}, []
+    taken, names = {folder.PREVIOUS, folder.INDEX, SUMMARY_CSV, SUMMARY_MARKDOWN}, []
     for path in paths:
         drive = [] if shared else re.findall(r"\w+", path.drive)
         below = path.parent.relative_to(shared or path.anchor)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 from robustctl.batch.dispatch import Crew, dispatch
@@ -20,10 +21,15 @@ from robustctl.reader.source import Source
 from robustctl.reader.sweep import SweepGrid, files_named, read_grid
 from robustctl.reader.text import read_bytes
 from robustctl.report import folder
+from robustctl.report.content import Table
+from robustctl.report.page import sweep_index
+from robustctl.report.plots.figure import Images, import_matplotlib
+from robustctl.report.summary import figure_text, tally
 from robustctl.version import __version__
 
 TABLE, IMAGES, DOCUMENTS, JOURNALS = "sweep.csv", ("sweep.svg", "sweep.png"), "points", ".journal"
 SPARE_TABLE = "sweep-new.csv"
+MOST_ROWS_SHOWN = 500
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,7 @@ def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
     folder.prepare(out / JOURNALS)
     with locked(out / JOURNALS), (out / JOURNALS / name).open("a+b") as stream:
         swept.warnings += _take_over(out, name)
+        folder.set_aside_index(out, bool(sweep.figures))
         journal = Journal(
             stream, swept.size, lambda point: not sweep.documents or _document(out, point).exists()
         )
@@ -108,7 +115,7 @@ def run_sweep(sweep: Sweep, crew: Crew) -> Swept:
             if row["status"] != Status.OK:
                 swept.examples.setdefault(Status(row["status"]), (row["point"], row["message"]))
         if sweep.figures:
-            swept.warnings += _plot(sweep, journal)
+            _show(sweep, journal, swept)
     return swept
 
 
@@ -200,9 +207,8 @@ def _move_documents(source: Path, target: Path) -> None:
         source.rmdir()
 
 
-def _plot(sweep: Sweep, journal: Journal) -> list[str]:
-    from robustctl.report.plots.sweep import Point, sweep_images
-
+def _show(sweep: Sweep, journal: Journal, swept: Swept) -> None:
+    """Write the plot and the index page."""
     numeric = {
         path: None for row in journal for path, v in row["figures"].items() if type(v) is not str
     }
@@ -210,19 +216,42 @@ def _plot(sweep: Sweep, journal: Journal) -> list[str]:
     figures = [path for path in asked if path in numeric]
     # A method's main figures are not all in every problem's result.
     is_usual = figures and sweep.figures == method_of(sweep.source).headline
-    warnings = [
+    swept.warnings += [
         f"No plot of {path}: no point has a number for it"
         + (f"; {suggestion(path, numeric)}" if numeric else ".")
         for path in asked
         if path not in numeric and not is_usual
     ]
-    if not figures:
-        return warnings
-    points = (Point(row["point"], Status(row["status"]), row["figures"]) for row in journal)
-    try:
-        files = sweep_images(sweep.grid, points, figures, str(sweep.source.data.get("title") or ""))
-    except (ValueError, ArithmeticError) as error:  # Matplotlib gives up near a float's limits.
-        return [*warnings, f"No plot: the values cannot be drawn ({error})."]
-    for name, content in files.items():
+    title = str(sweep.source.data.get("title") or "")
+    images = _plot(sweep, journal, figures, title) if figures else Images()
+    swept.warnings += images.warnings
+    message = f"{len(journal):,} of {swept.size:,} points: {tally(swept.counts) or 'none'}."
+    message += f" {swept.stopped}" if swept.stopped else ""
+    if len(journal) > MOST_ROWS_SHOWN:
+        message += f" The first {MOST_ROWS_SHOWN} are listed below."
+    rows = _shown_rows(sweep.grid, [*islice(journal, MOST_ROWS_SHOWN)], figures)
+    page = sweep_index(title, swept.status, message, swept.warnings, images, rows)
+    for name, content in (images.files | {folder.INDEX: page}).items():
         folder.write_atomically(sweep.out / name, content)
-    return warnings
+
+
+def _plot(sweep: Sweep, journal: Journal, figures: Sequence[str], title: str) -> Images:
+    try:
+        import_matplotlib()
+        from robustctl.report.plots.sweep import Point, sweep_images
+
+        points = (Point(row["point"], Status(row["status"]), row["figures"]) for row in journal)
+        return sweep_images(sweep.grid, points, figures, title)
+    except (ImportError, ValueError, ArithmeticError) as error:
+        return Images(warnings=[f"No plot: {error}."])
+
+
+def _shown_rows(grid: SweepGrid, rows: Sequence[Row], figures: Sequence[str]) -> Table:
+    columns = {key: [dict(grid.at(row["point"])).get(key) for row in rows] for key in grid.keys}
+    columns["status"] = [row["status"] for row in rows]
+    for path in figures:
+        found = (row["figures"].get(path) for row in rows)
+        shown = [figure_text(path, x) if type(x) is float else x for x in found]
+        columns[f"result.{path}" if path in columns else path] = shown
+    remarks = [[x["message"]] * (x["status"] != Status.OK) + [*x["warnings"]] for x in rows]
+    return Table("points", columns | {"remarks": [*map(" ".join, remarks)]})

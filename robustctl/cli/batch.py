@@ -43,7 +43,7 @@ def _crew(jobs: int, scheduler: str | None, quiet: bool) -> Iterator["Crew"]:
     metavar="DIR",
     help="Write summary.csv, summary.md and a folder for each problem here.",
 )
-@click.option("--plot", is_flag=True, help="Add each problem's plots to --out (default: out).")
+@click.option("--plot", is_flag=True, help="Add plots and HTML pages to --out (default: out).")
 @click.option("--junit", type=common.PATH, metavar="FILE", help="Write a JUnit XML report.")
 @click.option("--markdown", type=common.PATH, metavar="FILE", help="Write the summary as Markdown.")
 @_jobs_option
@@ -68,12 +68,13 @@ def run(
     """
     from robustctl.batch.run import SUMMARY_CSV, SUMMARY_MARKDOWN, run_files
     from robustctl.outcome import Status, most_serious
-    from robustctl.report import folder, summary
+    from robustctl.report import folder, page, summary
 
     out = out or (common.DEFAULT_OUT if plot else None)
     wanted = [
         (out and out / SUMMARY_CSV, summary.summary_csv),
         (out and out / SUMMARY_MARKDOWN, summary.summary_markdown),
+        (out / folder.INDEX if out and plot else None, page.run_index),
         (markdown, summary.summary_markdown),
         (junit, summary.summary_junit),
     ]
@@ -88,6 +89,7 @@ def run(
             folder.prepare_file(path)
         if out:
             folder.move_to_previous(out, (SUMMARY_CSV, SUMMARY_MARKDOWN))
+            folder.set_aside_index(out, plot)
         # Should this process be killed, a gate must find these and not an earlier run's pass.
         for path in filter(Path.is_file, reports):
             folder.write_atomically(path, reports[path]([summary.UNFINISHED]))
@@ -125,7 +127,7 @@ def run(
     metavar="DIR",
     help="Write sweep.csv here (default: out).",
 )
-@click.option("--plot", is_flag=True, help="Draw a curve, or a heat map for two keys.")
+@click.option("--plot", is_flag=True, help="Draw a curve or a heat map, and index.html.")
 @click.option(
     "--figure",
     "figures",

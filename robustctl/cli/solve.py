@@ -32,7 +32,7 @@ def method_command(method: Method) -> click.Command:
         metavar="DIR",
         help="Write result.json, report.txt and CSV tables here.",
     )
-    @click.option("--plot", is_flag=True, help="Add SVG and PNG plots to --out (default: out).")
+    @click.option("--plot", is_flag=True, help="Add plots and report.html to --out (default: out).")
     @common.jobs_option(1, "Processes for a search's starts (default: 1; 0: one for each core).")
     @common.set_option
     @common.quiet_option

@@ -19,10 +19,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
-    """Shown in this order: `formulas` as they are, labelled `figures`, a table, wrapped `notes`."""
+    """Shown in this order: `formulas` as they are, labelled `figures`, a table, wrapped `notes`.
+
+    A detail, such as the course of a search, comes after all that an engineer decides on.
+    """
 
     title: str
     formulas: Sequence[str] = ()
     figures: Sequence[tuple[str, str]] = ()
     table: Table | None = None
     notes: Sequence[str] = ()
+    is_detail: bool = False

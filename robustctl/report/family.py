@@ -1,7 +1,8 @@
 """What a cover adds to the report, the tables and the plots of a method built on mu."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, wraps
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from robustctl.analysis.mu.family import distances
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import factored
+from robustctl.report.frequency import frequency_label, in_unit
 from robustctl.report.plots.figure import LIMIT, Plot
 from robustctl.uncertain.family import Cover, FamilyProblem, ListedTable
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PartT = TypeVar("PartT")
-Parts = Callable[[Any, Any], list[PartT]]
+Parts = Callable[[Any, Any], Iterable[PartT]]
 _SETS = {"input": "G0 (I + Delta W)", "output": "(I + Delta W) G0", "additive": "G0 + Delta W"}
 _MOST_LABELS = 10
 
@@ -28,10 +30,12 @@ def with_cover(
 
     def decorated(parts: Parts[PartT]) -> Parts[PartT]:
         @wraps(parts)
-        def extended(problem: Any, result: Any) -> list[PartT]:
+        def extended(problem: Any, result: Any) -> Iterable[PartT]:
             if not isinstance(problem, FamilyProblem):
                 return parts(problem, result)
-            return [part(problem, result.cover), *parts(problem.covered(result.cover), result)]
+            return chain(
+                [part(problem, result.cover)], parts(problem.covered(result.cover), result)
+            )
 
         return extended
 
@@ -59,7 +63,7 @@ def cover_section(problem: FamilyProblem, cover: Cover) -> Section:
         "own loop": [verdicts[stable] for stable in cover.stable],
     }
     note = "A bound below 1 carries over to the plants covered. These formulas are rounded."
-    return Section("Cover", formulas, table=Table("plants", columns), notes=[note])
+    return Section("Cover", formulas, table=Table("plants", columns), notes=[note], is_detail=True)
 
 
 def cover_table(problem: FamilyProblem, cover: Cover) -> Table:
@@ -82,10 +86,11 @@ def _draw(table: Table, cover: Cover, figure: "Figure") -> None:
     for number in np.unique(numbers[shown]):
         own = shown & (numbers == number)
         label = f"plant {number}" if numbers[-1] <= _MOST_LABELS else None
-        axes.loglog(omega[own], errors[own], linewidth=1, label=label)
+        axes.loglog(in_unit(omega[own]), errors[own], linewidth=1, label=label)
     ranked = np.argsort(omega)
-    axes.loglog(omega[ranked], weight[ranked], color=LIMIT, linestyle="--", label="weight")
+    axes.loglog(in_unit(omega[ranked]), weight[ranked], color=LIMIT, linestyle="--", label="weight")
     kind = "additive" if cover.type == "additive" else f"relative ({cover.type})"
-    axes.set(xlabel="frequency (rad/s)", ylabel=f"{kind} error from the nominal plant")
+    axes.set(xlabel=frequency_label(), ylabel=f"{kind} error from the nominal plant")
     axes.set_ylim(bottom=weight.min() / 100)
+    axes.set_title("The weight that covers the plants")
     axes.legend()

@@ -16,6 +16,8 @@ from robustctl.report.content import Table
 
 RESULT = "result.json"
 REPORT = "report.txt"
+PAGE, INDEX = "report.html", "index.html"
+GENERATOR = "robustctl"
 PREVIOUS = "previous"
 
 
@@ -73,6 +75,14 @@ def move_to_previous(folder: Path, names: Sequence[str]) -> None:
         if (folder / name).is_file():
             (folder / PREVIOUS).mkdir(exist_ok=True)
             (folder / name).replace(folder / PREVIOUS / name)
+
+
+def set_aside_index(folder: Path, is_rewritten: bool) -> None:
+    """An earlier run's index would look current. A user's own stays, unless its name is needed."""
+    if (folder / INDEX).is_file():
+        mark = f'<meta name="generator" content="{GENERATOR}">'.encode()
+        if is_rewritten or mark in (folder / INDEX).read_bytes():
+            move_to_previous(folder, [INDEX])
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:

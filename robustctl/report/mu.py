@@ -1,22 +1,34 @@
 """The parts of a report, and the plots, that the methods built on mu share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import cycle
 from math import inf
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from robustctl.algebra.arrays import RealArray
-from robustctl.certify.mu.certificate import MuBracket
+from robustctl.certify.members import members_of
+from robustctl.certify.mu.certificate import MuBracket, critical_eigenvalue
 from robustctl.certify.mu.claims import Trial, status_of
+from robustctl.certify.mu.written import WrittenClosedLoop, WrittenController, WrittenLoop
+from robustctl.certify.worst_case.written import uncertain_blocks, values_of
+from robustctl.errors import NumericalError
 from robustctl.linalg.stability import poles
 from robustctl.lti.interconnect import Controller
 from robustctl.lti.statespace import StateSpace, fastest_pole
 from robustctl.outcome import Status
 from robustctl.report.content import Section, Table
 from robustctl.report.formats import at_least, at_most, number
-from robustctl.report.plots.figure import LIMIT, Plot
+from robustctl.report.frequency import frequency_label, frequency_text, in_unit
+from robustctl.report.plots.figure import LIMIT, SAFE, Plot
+from robustctl.report.plots.loop import loop_plots
+from robustctl.report.sampled_loop import loop_view
 from robustctl.uncertain.blocks import ComplexScalar, FullBlock, RealScalar
 from robustctl.uncertain.loop import UncertainLoop
+from robustctl.uncertain.members import Member, Perturbation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +36,7 @@ if TYPE_CHECKING:
 _MOST_ORDERS_SHOWN = 12
 _KINDS = {RealScalar: "real scalar", ComplexScalar: "complex scalar", FullBlock: "full complex"}
 
+_MU = "\N{GREEK SMALL LETTER MU}"
 _WORST_SHOWN = 10.0  # times the least mu
 
 
@@ -40,14 +53,14 @@ def with_measure(loop: UncertainLoop, table: Table) -> Table:
 def peak_text(mu: MuBracket | None) -> str:
     if mu is None:
         return "none: the nominal loop is unstable, or its gain is infinite"
-    return f"{at_least(mu.lower)} to {at_most(mu.upper)}, at {mu.frequency:.4g} rad/s"
+    return f"{at_least(mu.lower)} to {at_most(mu.upper)}, at {frequency_text(mu.frequency)}"
 
 
 def pole_figures(loop: UncertainLoop, controller: Controller) -> list[tuple[str, str]]:
     """mu sees neither a controller too fast to build nor a plant's pole nearly cancelled."""
     K, figures = controller.system, []
     if K.order and K.dt is None:
-        figures.append(("fastest pole", f"{number(fastest_pole(K))} rad/s"))
+        figures.append(("fastest pole", frequency_text(fastest_pole(K), 6)))
     if loop.views and loop.views.has_dead_time:
         return figures  # The poles of an approximation are not those of the loop.
     found = poles(loop.closed(controller.positive).A, dt=loop.plant.dt)
@@ -82,7 +95,7 @@ def block_sections(loop: UncertainLoop, K: StateSpace, mu: MuBracket | None) -> 
         "type": [_KINDS[type(block)] for block in blocks],
         "size": [f"{block.rows} x {block.columns}" for block in blocks],
     }
-    return [Section("Blocks", table=Table("blocks", columns), notes=notes)]
+    return [Section("Blocks", table=Table("blocks", columns), notes=notes, is_detail=True)]
 
 
 def trials_table(trials: Sequence[Trial]) -> Table:
@@ -105,7 +118,7 @@ def trials_section(loop: UncertainLoop, trials: Sequence[Trial]) -> Section:
     notes = ["tr: truncation; res: residualisation; wtd: weighted by the closed loop."]
     notes += [] if shown == orders else ["The lower orders are in trials.csv."]
     title = f"Estimated {loop.measure.removeprefix('the ')} of the orders tried"
-    return Section(title, table=Table("trials", columns), notes=notes)
+    return Section(title, table=Table("trials", columns), notes=notes, is_detail=True)
 
 
 def guarantee_section(
@@ -148,27 +161,92 @@ def guarantee_section(
 
 
 def mu_plot(
-    loop: UncertainLoop, omega: RealArray, curves: Mapping[str, RealArray], limit: float | None
+    loop: UncertainLoop,
+    omega: RealArray,
+    curves: Mapping[str, RealArray],
+    mu: MuBracket,
+    limit: float | None,
 ) -> Plot:
-    def draw(figure: "Figure") -> None:
-        axes = figure.subplots()
-        for label, values in curves.items():
-            axes.semilogx(omega, values, label=label)
-        axes.axhline(limit or 1, color=LIMIT, linestyle="--", label="mu_max" if limit else None)
-        label = "weighted gain" if loop.is_norm else r"upper bound on $\mu$"
-        axes.set(xlabel="frequency (rad/s)", ylabel=label, ylim=(0, None))
-        axes.legend()
+    """The lower bound is known at one frequency: that of the perturbation which attains it."""
 
-    return Plot("mu", draw)
+    def draw(figure: "Figure") -> None:
+        axes, x = figure.subplots(), in_unit(omega[omega > 0])
+        for label, values in curves.items():
+            axes.semilogx(x, values[omega > 0], label=label)
+        label = f"mu_max = {number(limit)}" if limit else None
+        axes.axhline(limit or 1, color=LIMIT, linestyle="--", label=label)
+        label = f"proven peak, at most {at_most(mu.upper, 4)}"
+        axes.axhline(mu.upper, color=SAFE, linestyle=":", label=label)
+        label = f"lower bound {at_least(mu.lower, 4)}, at {frequency_text(mu.frequency)}"
+        at = np.clip(in_unit(mu.frequency), x[0], x[-1])
+        axes.plot(at, mu.lower, "o", color="black", fillstyle="none", clip_on=False, label=label)
+        axes.set(xlabel=frequency_label(), xlim=(x[0], x[-1]), ylim=(0, 1.05 * axes.get_ylim()[1]))
+        axes.set_ylabel("gain" if loop.is_norm else f"upper bound on {_MU}")
+        axes.set_title("Weighted gain" if loop.is_norm else f"Structured singular value {_MU}")
+        figure.legend(loc="outside lower center", ncols=2)
+
+    return Plot("mu", draw, (7.5, 5.2))
 
 
 def columns_plots(
-    loop: UncertainLoop, columns: Mapping[str, RealArray], limit: float | None
+    loop: UncertainLoop, columns: Mapping[str, RealArray], mu: MuBracket | None, limit: float | None
 ) -> list[Plot]:
     """From a table whose first column is the frequency."""
-    curves = {name.replace("_", " "): values for name, values in list(columns.items())[1:]}
-    curves = {"largest singular value": curves["mu"]} if curves and loop.is_norm else curves
-    return [mu_plot(loop, columns["omega_rad_s"], curves, limit)] if curves else []
+    if not (columns and mu):
+        return []
+    whole = "robust performance" if len(columns) > 2 else _MU
+    names = {"mu": "largest singular value" if loop.is_norm else whole}
+    curves = {names.get(x, x.replace("_", " ")): y for x, y in list(columns.items())[1:]}
+    return [mu_plot(loop, columns["omega_rad_s"], curves, mu, limit)]
+
+
+def with_controller(written: WrittenLoop, controller: Controller) -> WrittenClosedLoop:
+    return WrittenClosedLoop(written, WrittenController(controller.system, controller.feedback))
+
+
+def closed_loop_plots(
+    loop: UncertainLoop,
+    closed: WrittenClosedLoop,
+    controller: Controller,
+    mu: MuBracket | None,
+    stability: MuBracket | None = None,
+) -> Iterator[Plot]:
+    """The shared views. `stability` is mu for the uncertainty alone, where that is known."""
+    worst = {}
+    with suppress(NumericalError):
+        if mu and mu.lower and (closed.loop.ranges or uncertain_blocks(closed.loop)):
+            worst["mu"] = _witness_plant(loop, closed, controller, mu)
+    stability = stability if loop.performance else mu
+    view = loop_view(
+        closed,
+        worst,
+        [mu.frequency] if mu else [],
+        is_stable=bool(mu or closed.stability({})),
+        is_robust=not (stability and stability.upper >= 1),
+    )
+    # Above 1, mu bounds the gain for a part of the family only.
+    yield from loop_plots(replace(view, bounds={"gain": mu.upper} if mu and mu.upper <= 1 else {}))
+
+
+def _witness_plant(
+    loop: UncertainLoop, closed: WrittenClosedLoop, controller: Controller, mu: MuBracket
+) -> Member:
+    """The perturbation that attains the lower bound, at the stated size of the uncertainty."""
+    Delta, written = mu.perturbation, closed.loop
+    sizes = dict.fromkeys(written.ranges, 1)
+    if not mu.view:
+        M = loop.closed(controller.positive).response(mu.frequency)[0]
+        Delta = Delta * np.exp(-1j * np.angle(critical_eigenvalue(M, Delta, loop.structure)))
+        pairs = zip(loop.parameters, loop.structure.blocks, strict=False)
+        sizes = {p.name: block.rows for p, block in pairs}
+    deltas, blocks = {}, []
+    for name, size in sizes.items():
+        deltas[name], Delta = float(np.clip(Delta[0, 0].real, -1, 1)), Delta[size:, size:]
+    for kind, rows, columns in uncertain_blocks(written):
+        block, Delta = Delta[:rows, :columns], Delta[rows:, columns:]
+        blocks.append(block.real + 0j if kind == "real" else block)
+    at = Perturbation(values_of(written, deltas), tuple(blocks), mu.frequency)
+    return members_of(closed).member(at)
 
 
 def orders_plots(loop: UncertainLoop, trials: Sequence[Trial], limit: float | None) -> list[Plot]:
@@ -186,6 +264,7 @@ def orders_plots(loop: UncertainLoop, trials: Sequence[Trial], limit: float | No
         axes.set_ylim(0.9 * min(least, limit or inf), _WORST_SHOWN * max(least, limit or 0))
         label = r"$H_\infty$ norm" if loop.is_norm else r"peak of $\mu$"
         axes.set(xlabel="controller states", ylabel=f"{label} (unstable loops left out)")
+        axes.set_title("What each order achieves (estimates)")
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("{x:g}")

@@ -1,7 +1,8 @@
 """The `LoopView` of a written loop, from plants sampled across its family."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -9,68 +10,128 @@ import scipy
 from robustctl.algebra.arrays import ComplexArray, RealArray
 from robustctl.analysis.step import drawn
 from robustctl.certify.members import members_of, uncertainty_size
-from robustctl.certify.mu.written import WeightedLoop, WrittenClosedLoop
+from robustctl.certify.mu.written import (
+    WeightedLoop,
+    WrittenClosedLoop,
+    WrittenController,
+    WrittenUncertainty,
+)
 from robustctl.errors import NumericalError, ProblemError
 from robustctl.linalg.stability import poles
 from robustctl.lti.frequencies import highest_frequency, log_grid, resonance_grid
 from robustctl.lti.step import modes, with_pade
-from robustctl.report.plots.loop import FUNCTIONS, LoopSample, LoopView
+from robustctl.report.loop import AT_INPUTS, FUNCTIONS, LoopSample, LoopView
+from robustctl.uncertain.feedback import Uncertainties
 from robustctl.uncertain.members import Member
 from robustctl.uncertain.model import Model
 
-SAMPLES, PER_DECADE = 24, 60
+PER_DECADE = 60
+# By the most states of the loop, as each plant costs a simulation.
+_SAMPLES = {100: 24, 400: 4}
 _PADE_ORDER, _PADE_REACH = 14, 12.0  # its poles are right up to this many radians of dead time
+_UNDEFINED = (NumericalError, ProblemError, np.linalg.LinAlgError)
+
+
+def written_loop(
+    G: Model, K: Model, positive: bool = False, uncertainty: Uncertainties = ()
+) -> WrittenClosedLoop:
+    loop = WeightedLoop.of(G, tuple(WrittenUncertainty(*each) for each in uncertainty), {})
+    controller = WrittenController(K, "positive" if positive else "negative")
+    return WrittenClosedLoop(replace(loop, of_controller=K.parameters), controller)
 
 
 def loop_view(
     closed: WrittenClosedLoop,
-    worst: Mapping[str, Member],
-    limits: Mapping[str, float | Model],
-    bounds: Mapping[str, float],
-    marked: list[float],
-    hertz: bool = False,
-    has_steps: bool = True,
+    worst: Mapping[str, Member] = {},
+    marked: Sequence[float] = (),
+    others: Sequence[WrittenClosedLoop] = (),
+    edge: Member | None = None,
+    is_stable: bool = True,
+    is_robust: bool = True,
+    limits: Mapping[str, float | Model] = {},
 ) -> LoopView:
-    """`worst` and `bounds` are as in `LoopView`. The grid includes the frequencies `marked`.
+    """`worst` and `edge` are as in `LoopView`; a `worst` that no view is named for is only shaded.
 
-    A limit is a number, or the inverse of a weight. A family that may hold unstable loops has no
-    envelope in time, and `bounds` are then empty.
+    The grid includes the frequencies `marked`. `others` are further plants, each with its family.
+    A limit is a number, or the inverse of a weight. `is_stable` is the verdict on the nominal loop.
     """
     members, loop = members_of(closed), closed.loop
     omega = _grid(closed, marked)
-    filters = [W.response(omega) for W in loop.filters]
-
-    def sample(member: Member) -> LoopSample:
-        G, K = members.responses(member, omega)
-        system, steps = members.closed(member), None
-        found = poles(with_pade(system, _PADE_ORDER).A, dt=loop.plant.dt).astype(complex)
-        found = found[np.abs(found) * max(system.delays, default=0) <= _PADE_REACH]
-        if has_steps and (bounds or member is members.nominal):
-            with suppress(NumericalError):
-                steps = members.steps(member)
-        gain = _weighted_gain(closed, member, omega, filters, K) if loop.performance else None
-        return LoopSample(G, K, found, steps, gain)
-
-    family = []
-    for at in drawn(closed, SAMPLES):
-        with suppress(NumericalError, ProblemError):  # An unstable family may hold ill-posed loops.
-            family.append(sample(members.member(at)))
-    samples = {key: sample(x) for key, x in {x.key: x for x in worst.values()}.items()}
-    curves: dict[str, dict[str, RealArray]] = {name: {} for name in (*FUNCTIONS, "gain")}
-    if isinstance(loop, WeightedLoop):
-        for name, W in zip(loop.weights, filters[len(loop.uncertainty) :], strict=True):
-            if name in curves and W.shape[1] >= W.shape[2]:
-                curves[name]["1 / weight"] = 1 / np.linalg.svd(W, compute_uv=False)[:, -1]
+    nominal = sampled(closed, members.nominal, omega, is_stable)
+    is_robust &= is_stable
+    unique = {each.key: each for each in worst.values()}
+    samples = {key: sampled(closed, each, omega, is_robust) for key, each in unique.items()}
+    marks = {name: samples[member.key] for name, member in worst.items()}
+    at_edge = None
+    with suppress(*_UNDEFINED):  # There the loop may lose its degree.
+        at_edge = edge and sampled(closed, edge, omega, False)
+    family = sampled_family(closed, omega, is_robust)
+    for each in others:
+        family.append(sampled(each, members_of(each).nominal, omega, is_robust))
+        family += sampled_family(each, omega, is_robust, len(others) + 1)
+    if not all(each.steps for each in [*family, *marks.values()]):
+        # An envelope in time that left out the unstable loops would look safe.
+        family = [replace(each, steps=None) for each in family]
+        marks = {name: replace(each, steps=None) for name, each in marks.items()}
+    curves: dict[str, dict[str, RealArray]] = {name: {} for name in (*nominal.gains, *limits)}
+    for name, model in loop.weights.items() if isinstance(loop, WeightedLoop) else ():
+        if name in curves and (W := model.response(omega)).shape[1] >= W.shape[2]:
+            curves[name]["1 / weight"] = 1 / np.linalg.svd(W, compute_uv=False)[:, -1]
     for name, limit in limits.items():
         gain = 1 / abs(limit.response(omega).ravel()) if isinstance(limit, Model) else limit
         curves[name]["limit"] = gain * np.ones(len(omega))
-    marks = {name: samples[member.key] for name, member in worst.items()}
-    nominal = sample(members.nominal)
-    timing = loop.plant.dt, hertz, bool(members.closed(members.nominal).delays)
-    return LoopView(omega, nominal, family, marks, curves, bounds, *timing)
+    return LoopView(
+        *(omega, nominal, family, marks, curves),
+        dt=loop.plant.dt,
+        has_dead_time=bool(members.closed(members.nominal).delays),
+        functions=FUNCTIONS if is_stable else (),
+        edge=at_edge,
+    )
 
 
-def _grid(closed: WrittenClosedLoop, marked: list[float]) -> RealArray:
+def as_regulator(view: LoopView) -> LoopView:
+    """Seen from the plant's inputs, if it has more outputs than those can steer."""
+    p, m = view.nominal.G.shape[1:]
+    return replace(view, functions=AT_INPUTS) if view.functions and p > m else view
+
+
+def sampled(
+    closed: WrittenClosedLoop, member: Member, omega: RealArray, has_steps: bool
+) -> LoopSample:
+    members, loop = members_of(closed), closed.loop
+    G, K = members.responses(member, omega)
+    system, steps = members.closed(member), None
+    found = poles(with_pade(system, _PADE_ORDER).A, dt=loop.plant.dt).astype(complex)
+    found = found[np.abs(found) * max(system.delays, default=0) <= _PADE_REACH]
+    if members.proper.lead:  # The factor that makes K proper adds modes that the loop lacks.
+        found = found[~np.isclose(found, -members.proper.rate, rtol=1e-6, atol=0)]
+    if has_steps:
+        with suppress(NumericalError):
+            steps = members.steps(member)
+    gain = _weighted_gain(closed, member, omega, K) if loop.performance and omega.size else None
+    return LoopSample(G, K, found, steps, gain)
+
+
+def sampled_family(
+    closed: WrittenClosedLoop, omega: RealArray, has_steps: bool, shared_by: int = 1
+) -> list[LoopSample]:
+    members, family = members_of(closed), []
+    if not (closed.loop.ranges or any(uncertainty_size(closed.loop))):
+        return []
+    order = members.closed(members.nominal).system.order
+    count = -(-next((n for most, n in _SAMPLES.items() if order <= most), 0) // shared_by)
+    try:
+        points = drawn(closed, count)
+    except NumericalError:
+        rate = min(np.median(members.rates), highest_frequency(closed.loop.plant.dt) / 2)
+        points = drawn(closed, count, omega=float(rate))
+    for at in points:
+        with suppress(*_UNDEFINED):  # An unstable family may hold ill-posed loops.
+            family.append(sampled(closed, members.member(at), omega, has_steps))
+    return family
+
+
+def _grid(closed: WrittenClosedLoop, marked: Sequence[float]) -> RealArray:
     """Round the nominal loop's poles, with the resonances of the open and of the closed loop."""
     members = members_of(closed)
     system, top = members.closed(members.nominal), highest_frequency(closed.loop.plant.dt)
@@ -94,10 +155,10 @@ def _weighted_gain(
     closed: WrittenClosedLoop,
     member: Member,
     omega: RealArray,
-    filters: list[ComplexArray],
     K: ComplexArray,
 ) -> RealArray:
     loop = closed.loop
+    filters = [W.response(omega) for W in loop.filters]
     G = loop.plant.response(omega, member.parameters)
     P = np.array([loop.opened(G[k], [W[k] for W in filters]) for k in range(len(omega))])
     w, z = uncertainty_size(loop)

@@ -24,10 +24,13 @@ class Entry:
     warnings: tuple[str, ...]
     headline: Figures
     seconds: float
+    folder: str = ""  # of its files, within the output folder
 
     @property
     def figures(self) -> str:
-        return ", ".join(f"{path} = {_shown(path, value)}" for path, value in self.headline.items())
+        return ", ".join(
+            f"{path} = {figure_text(path, value)}" for path, value in self.headline.items()
+        )
 
     @property
     def remarks(self) -> list[str]:
@@ -39,7 +42,7 @@ class Entry:
 UNFINISHED = Entry("robustctl run", "", "", Status.INCONCLUSIVE, "It did not finish.", (), {}, 0.0)
 
 
-def _shown(path: str, value: float) -> str:
+def figure_text(path: str, value: float) -> str:
     return {"lower": at_least, "upper": at_most}.get(path.rpartition(".")[2], number)(value)
 
 
@@ -47,7 +50,7 @@ def tally(counts: Mapping[Status, int]) -> str:
     return ", ".join(f"{counts[status]:,} {status}" for status in Status if counts.get(status))
 
 
-def _verdict(entries: Sequence[Entry]) -> tuple[Status, str]:
+def verdict_of(entries: Sequence[Entry]) -> tuple[Status, str]:
     counts = Counter(entry.status for entry in entries)
     return most_serious(counts), tally(counts)
 
@@ -67,7 +70,7 @@ def summary_lines(entries: Sequence[Entry]) -> list[Line]:
         if entry.remarks:
             lines += [Line(), Line(printable(entry.problem), "bold")]
             lines += wrapped("  ", "\n".join(entry.remarks))
-    status, counts = _verdict(entries)
+    status, counts = verdict_of(entries)
     return [*lines, Line(), Line(f"{status.upper()}: {counts}", STATUS_STYLES[status])]
 
 
@@ -86,7 +89,7 @@ def summary_csv(entries: Sequence[Entry]) -> bytes:
 
 
 def summary_markdown(entries: Sequence[Entry]) -> bytes:
-    status, counts = _verdict(entries)
+    status, counts = verdict_of(entries)
     lines = [f"### robustctl: {status} ({counts})", ""]
     lines += ["| problem | title | method | status | figures | remarks |", "| --- " * 6 + "|"]
     for entry in entries:

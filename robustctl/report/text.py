@@ -29,7 +29,7 @@ class Line:
 
 
 def layout(document: Document, sections: Sequence[Section]) -> list[Line]:
-    """The verdict and any warnings, then the method's sections, then the checks."""
+    """The verdict and any warnings, then the method's sections, its details, and the checks."""
     title = (document.problem or {}).get("title")
     heading = f"robustctl {document.method}" + (f": {title}" if title else "")
     lines = [*wrapped("", heading, "bold"), Line()]
@@ -38,11 +38,15 @@ def layout(document: Document, sections: Sequence[Section]) -> list[Line]:
     )
     for warning in document.warnings:
         lines += wrapped("Warning: ", warning, "yellow")
-    if read := document.provenance.get("read"):
-        sections = [Section("As read", notes=read), *sections]
-    for section in sections:
+    for section in ordered(document, sections):
         lines += [Line(), Line(section.title, "bold cyan"), *_body(section)]
     return lines + check_lines(document.checks)
+
+
+def ordered(document: Document, sections: Sequence[Section]) -> list[Section]:
+    if read := document.provenance.get("read"):
+        sections = [Section("As read", notes=read, is_detail=True), *sections]
+    return sorted(sections, key=lambda section: section.is_detail)
 
 
 def check_lines(checks: Sequence[Check]) -> list[Line]:
@@ -85,7 +89,7 @@ def _body(section: Section) -> Iterator[Line]:
         yield from wrapped(_INDENT, note)
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | complex | np.inexact):
@@ -96,7 +100,7 @@ def _cell(value: Any) -> str:
 def table_lines(table: Table) -> Iterator[Line]:
     columns = []
     for heading, values in table.columns.items():
-        cells = [heading, *map(_cell, values)]
+        cells = [heading, *map(cell_text, values)]
         align = str.ljust if all(isinstance(value, str) for value in values) else str.rjust
         columns.append([align(cell, max(map(len, cells))) for cell in cells])
     for index, row in enumerate(zip(*columns, strict=True)):

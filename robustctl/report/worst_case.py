@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +17,10 @@ from robustctl.certify.worst_case.written import uncertain_blocks
 from robustctl.report.content import Section, Table
 from robustctl.report.document import delay_system_keys
 from robustctl.report.formats import at_least, at_most
+from robustctl.report.frequency import frequency_text
+from robustctl.report.loop import LoopView, loop_tables
 from robustctl.report.plots.figure import Plot
-from robustctl.report.plots.loop import LoopView, loop_plots, loop_tables
+from robustctl.report.plots.loop import loop_plots
 from robustctl.report.sampled_loop import loop_view
 from robustctl.uncertain.members import Member
 
@@ -43,7 +45,6 @@ class WorstCaseReport:
     plants: Mapping[str, WorstPlant]
     sensitivity: Mapping[str, Mapping[str, float]]
     step: Steps | None
-    hertz: bool = False
 
     @property
     def is_uncertain(self) -> bool:
@@ -65,7 +66,7 @@ class WorstCaseReport:
         return found
 
     def plots(self) -> list[Plot]:
-        found = loop_plots(self.view)
+        found = [*loop_plots(self.view)]
         return [*found, Plot("elements", self._draw_elements)] if self.sensitivity else found
 
     def models(self) -> dict[str, dict[str, Any]]:
@@ -85,8 +86,8 @@ class WorstCaseReport:
     def view(self) -> LoopView:
         gains = {short_name(q): figure for q, figure in self.answers.items() if q.is_gain}
         worst: dict[str, Member] = {x: plant for x, plant in self.plants.items() if x in gains}
-        if not self.is_robust and "box" in self.plants:
-            worst = {"box": self.plants["box"]}
+        if edge := None if self.is_robust else self.plants.get("box"):
+            worst = {"box": edge}
         if self.step and self.is_robust and self.is_uncertain:
             worst |= {" ".join(key): x.member for key, x in self.step.figures().items()}
             worst["reference"] = self.step.reference.overshoot.member
@@ -95,7 +96,16 @@ class WorstCaseReport:
         limits = {str(q.kind): q.weight or most for q, most in self.limits.items()}
         bounds = {name: figure.upper for name, figure in gains.items()}
         has_steps = self.step is not None
-        return loop_view(self.closed, worst, limits, bounds, marked, self.hertz, has_steps)
+        view = loop_view(
+            self.closed,
+            worst,
+            marked,
+            edge=edge,
+            is_robust=has_steps and bool(bounds),
+            limits=limits,
+        )
+        nominal = view.nominal if has_steps else replace(view.nominal, steps=None)
+        return replace(view, nominal=nominal, bounds=bounds)
 
     def _figures(self) -> Iterator[Section]:
         rows = [(q, figure) for q, figure in self.answers.items() if not q.is_disk]
@@ -104,7 +114,7 @@ class WorstCaseReport:
             "proven": [_proven(question, figure) for question, figure in rows],
             "attained": [_short(x.lower if q.is_gain else x.upper) for q, x in rows],
             "limit": [f"{self.limits[q]:.4g}" if q in self.limits else "" for q, _ in rows],
-            "at": [self._frequency(figure.frequency) for _, figure in rows],
+            "at": [_frequency(figure.frequency) for _, figure in rows],
             "with": [_values(x.parameters) if x.frequency is not None else "" for _, x in rows],
         }
         for k, (question, figure) in enumerate(rows):
@@ -135,7 +145,7 @@ class WorstCaseReport:
                 for x in rows.values()
             ],
             "or phase": [f"+/- {at_least(x.phase_margin_deg, 3)} deg" for x in rows.values()],
-            "frequency": [self._frequency(x.frequency) for x in rows.values()],
+            "frequency": [_frequency(x.frequency) for x in rows.values()],
         }
         if rows:
             yield Section("Disk margins", table=Table("disk", columns))
@@ -239,10 +249,9 @@ class WorstCaseReport:
         canvas.suptitle("How much each uncertain element matters")
         canvas.legend(loc="outside lower center", ncols=len(ranked))
 
-    def _frequency(self, omega: float | None) -> str:
-        if omega is None or omega == math.inf:
-            return "" if omega is None else "infinity"
-        return f"{omega / (2 * math.pi):.4g} Hz" if self.hertz else f"{omega:.4g} rad/s"
+
+def _frequency(omega: float | None) -> str:
+    return "" if omega is None else "infinity" if omega == math.inf else frequency_text(omega)
 
 
 def _label(question: Question) -> str:

@@ -47,9 +47,14 @@ def claim(loop: UncertainLoop, mu: MuBracket | None, mu_max: float | None) -> st
     if mu is None:
         return "the nominal loop is unstable"
     ends = f"between {mu.lower:.6g} and {mu.upper:.6g}"
+    if mu_max is None and mu.upper < 1:
+        return f"the loop is stable and {name} {peaks} {ends}, below 1"
     if mu_max is None:
-        side = "below 1" if mu.upper < 1 else "above 1" if mu.lower > 1 else "perhaps not below 1"
-        return f"the loop is stable and {name} {peaks} {ends}, {side}"
+        side = "is above 1" if mu.lower > 1 else "may be above 1"
+        return (
+            f"{name} {side}, and the run is ok only because no mu_max is set: "
+            f"it {peaks} {ends}. The nominal loop is stable"
+        )
     about = "is about" if loop.is_norm else "peaks at about"
     return {
         Status.OK: f"the loop is stable and {name} {about} {mu.upper:.6g}, within",

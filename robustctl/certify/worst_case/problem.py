@@ -18,7 +18,6 @@ class WorstCaseProblem(ControlledLoop):
     """
 
     limits: dict[Question, float] = field(default_factory=dict)
-    hertz: bool = False  # whether to show frequencies in Hz, as the problem wrote them
     only: frozenset[str] | None = None  # the figures wanted besides `box`, `gain` and the ratios
 
     def wants(self, figure: str) -> bool:

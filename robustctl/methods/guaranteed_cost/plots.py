@@ -1,42 +1,64 @@
 """The plots of `guaranteed-cost`."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from robustctl.lti.interconnect import Controller
 from robustctl.methods.guaranteed_cost.nonlinear.closed_loop import NonlinearLoop, edge, simulate
 from robustctl.methods.guaranteed_cost.nonlinear.problem import NonlinearProblem
 from robustctl.methods.guaranteed_cost.problem import GuaranteedCostProblem
 from robustctl.methods.guaranteed_cost.result import GuaranteedCostResult, LevelSet
+from robustctl.report.loop import LoopView
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
+from robustctl.report.plots.loop import loop_plots
+from robustctl.report.sampled_loop import as_regulator, loop_view, written_loop
+from robustctl.uncertain.model import ExpressionMatrix, Model, StateForm
+from robustctl.uncertain.polynomial.loop import as_model
+from robustctl.uncertain.polytope import corners
 
 RELAXED = "#CC79A7"
-EDGE_POINTS = 720
+EDGE_POINTS, MOST_CORNERS = 720, 16
 DWARFED = 5  # times the linear law's set, from which that gets an inset
 FAR_BEYOND = 100  # times a proven level, from which a sampled set would dwarf the proven one
 
 
 def plots(
     problem: GuaranteedCostProblem | NonlinearProblem, result: GuaranteedCostResult
-) -> list[Plot]:
-    if (
-        isinstance(problem, NonlinearProblem)
-        and len(problem.states) > 1
-        and simulate(problem, result)
-    ):
-        drawn = {"regions": _regions} | ({"laws": _laws} if result.linear else {})
-        return [
-            Plot(name, partial(draw, problem, result), (7.5, 7)) for name, draw in drawn.items()
-        ]
-    return [Plot("path", partial(_path, result), (7.5, 6))] if result.path else []
+) -> Iterator[Plot]:
+    if isinstance(problem, NonlinearProblem):
+        if len(problem.states) > 1 and simulate(problem, result):
+            yield Plot("regions", partial(_regions, problem, result), (7.5, 7))
+            if result.linear:
+                yield Plot("laws", partial(_laws, problem, result), (7.5, 7))
+        return
+    if result.path:
+        yield Plot("path", partial(_path, result), (7.5, 6))
+    if result.controller:
+        covered = problem.scaled(result.max_uncertainty or 1)
+        yield from loop_plots(linear_view(covered, result.controller))
+
+
+def linear_view(problem: GuaranteedCostProblem, controller: Controller) -> LoopView:
+    """The outputs are the states, and the plants those at the centre and at corners."""
+    plant, K, loops = problem.plant, as_model(controller, False), []
+    moving = {name: q for name, q in plant.ranges.items() if q.half_width}
+    for q in [{}, *(corners(moving, MOST_CORNERS) if moving else ())]:
+        A, B = plant.at(plant.centre | q)
+        form = StateForm(*map(ExpressionMatrix, (A, B, np.eye(len(A)), np.zeros(B.shape))))
+        loops.append(written_loop(Model(form, dt=plant.dt), K))
+    return replace(as_regulator(loop_view(loops[0], others=loops[1:])), nominal_label="centre")
 
 
 def _path(result: GuaranteedCostResult, figure: Figure) -> None:
     factors, (cost, gain) = [point.factor for point in result.path], figure.subplots(2, sharex=True)
     cost.semilogy(factors, [point.cost for point in result.path], marker=".")
     gain.semilogy(factors, [point.gain_norm for point in result.path], marker=".")
-    cost.set(ylabel="guaranteed cost, tr P", title=str(result.bound))
+    cost.set(ylabel="guaranteed cost, tr P", title=f"Cost as the ranges grow ({result.bound})")
     gain.set(xlabel="factor on the declared ranges", ylabel="norm of K")
 
 
@@ -106,6 +128,7 @@ def _outline(
 
 def _label(problem: NonlinearProblem, figure: Figure, axes: Axes, remark: str) -> None:
     axes.set(xlabel=problem.states[0], ylabel=problem.states[1])
+    figure.suptitle("Regions of the state in which the guarantees hold")
     if len(problem.states) > 2:
-        axes.set_title(f"sets cut where the other states are zero{remark}")
+        axes.set_title(f"sets cut where the other states are zero{remark}", size="medium")
     figure.legend(loc="outside lower center", ncols=2)

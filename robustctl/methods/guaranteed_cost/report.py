@@ -52,8 +52,9 @@ def describe(
     digits = digits_needed(K, lambda gain: is_proven(covered, P, gain))
     law = controller_section(result.controller, "x")
     sections = [
+        Section("Guaranteed cost", figures=figures),
         replace(law, formulas=[law.formulas[0], *gain_lines("K", K, digits)]),
-        Section("Guaranteed cost", formats.matrix("P", result.P), figures),
+        Section("Cost matrix", formats.matrix("P", result.P), is_detail=True),
     ]
     if len(result.attempts) > 1:
         sections.append(_comparison(result))
@@ -94,7 +95,7 @@ def _comparison(result: GuaranteedCostResult) -> Section:
     if any(a.factor for a in attempts):
         columns["ranges scaled by"] = [at_least(a.factor) if a.factor else "-" for a in attempts]
         notes.append("The widest ranges win; costs for different ranges cannot be compared.")
-    return Section("Bounds compared", table=Table("bounds", columns), notes=notes)
+    return Section("Bounds compared", table=Table("bounds", columns), notes=notes, is_detail=True)
 
 
 def _existence(found: Existence, name: str) -> Section:
@@ -120,7 +121,7 @@ def _existence(found: Existence, name: str) -> Section:
         if low.holds:
             least, most = (float(np.trace(P)) for P in (low.lower, low.upper))
             figures.append(("so chang-peng's tr P", f"from {at_least(least)} to {at_most(most)}"))
-    return Section("Existence", figures=figures, notes=notes)
+    return Section("Existence", figures=figures, notes=notes, is_detail=True)
 
 
 def _guarantee(problem: GuaranteedCostProblem) -> Section:

@@ -1,16 +1,22 @@
 """The plots of `kharitonov-sof`."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from robustctl.algebra.arrays import ComplexArray, RealArray
+from robustctl.certify.ranges import widened
 from robustctl.linalg.stability import boundary_excess
 from robustctl.methods.kharitonov_sof.objective import Objective
 from robustctl.methods.kharitonov_sof.problem import SofProblem
 from robustctl.methods.kharitonov_sof.result import SofResult, as_solved
 from robustctl.report.plots.figure import LIMIT, MAIN, SAFE, Plot
+from robustctl.report.plots.loop import loop_plots
+from robustctl.report.sampled_loop import as_regulator, loop_view, written_loop
+from robustctl.uncertain.polynomial.loop import as_model
 from robustctl.uncertain.tunable import GainStructure
 
 MOST_STATES = 30
@@ -49,28 +55,21 @@ def value_sets(problem: SofProblem, K: RealArray, omega: RealArray) -> ComplexAr
     return np.column_stack([np.polyval(np.poly(A), 1j * omega) for A in loops])
 
 
-def plots(problem: SofProblem, result: SofResult) -> list[Plot]:
+def plots(problem: SofProblem, result: SofResult) -> Iterator[Plot]:
     if result.controller is None:
-        return []
+        return
     problem = as_solved(problem, result)
-    drawings = {"poles": _poles, "cost": _cost}
+    drawings = {"cost": _cost}
     if problem.gain_shape == (1, 2) and len(problem.cost.Q) <= MOST_STATES:
         drawings["region"] = _region
     if problem.family and problem.members_decide:
         drawings["rectangles"] = _rectangles
-    return [Plot(name, partial(draw, problem, result)) for name, draw in drawings.items()]
-
-
-def _poles(problem: SofProblem, result: SofResult, figure: Figure) -> None:
-    axes, found = figure.subplots(), np.concatenate([loop.poles for loop in result.plants])
-    edge = (
-        np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-        if problem.law.dt
-        else 1.1j * np.array([-1, 1]) * np.abs(found).max()
-    )
-    axes.plot(found.real, found.imag, "x")
-    axes.plot(edge.real, edge.imag, color=LIMIT)
-    axes.set(xlabel="real", ylabel="imaginary", title="Closed-loop poles of the design plants")
+    yield from (Plot(name, partial(draw, problem, result)) for name, draw in drawings.items())
+    K, factor = as_model(result.controller, False), problem.expansion
+    plants = (replace(G, parameters=tuple(widened(G.parameters, factor))) for G in problem.models)
+    first, *others = (written_loop(G, K, False, problem.uncertainty) for G in plants)
+    view = as_regulator(loop_view(first, others=others))
+    yield from loop_plots(replace(view, nominal_label="plant 1") if others else view)
 
 
 def _cost(problem: SofProblem, result: SofResult, figure: Figure) -> None:
@@ -83,6 +82,7 @@ def _cost(problem: SofProblem, result: SofResult, figure: Figure) -> None:
     axes.set(
         xlabel="K" if scalar else "multiple of the returned gain", ylabel=f"cost (gaps {gaps})"
     )
+    axes.set_title("Cost against gain")
     axes.legend()
 
 

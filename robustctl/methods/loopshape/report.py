@@ -1,13 +1,10 @@
 """The report and tables of a `loopshape` result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from robustctl.algebra.arrays import ComplexArray, RealArray
-from robustctl.lti.margins import closed_loop_gains
 from robustctl.methods.loopshape.constraints import build_constraints
 from robustctl.methods.loopshape.problem import Case, LoopshapeProblem
 from robustctl.methods.loopshape.report_between import coarse_sections, grounds, interval_tables
@@ -32,6 +29,7 @@ from robustctl.methods.loopshape.sampling import sample
 from robustctl.report.content import ColumnValues, Section, Table
 from robustctl.report.controllers import controller_section, factored
 from robustctl.report.formats import at_least, at_most, number
+from robustctl.report.frequency import frequency_text, frequency_unit, in_unit
 from robustctl.uncertain.single_loop import response
 
 _OBJECTIVES = {
@@ -47,25 +45,6 @@ _FIGURES = {
     "performance": _OBJECTIVES["robust-performance"],
 }
 PID_DIGITS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class LoopCurve:
-    omega: RealArray
-    G: ComplexArray
-    L: ComplexArray
-    sizes: dict[str, RealArray]
-
-
-def loop_curves(problem: LoopshapeProblem, result: LoopshapeResult) -> list[LoopCurve]:
-    if result.design is None:
-        return []
-    curves = []
-    for each in sample(problem.including(result.interior)):
-        K = response(controller_of(problem, result, each.case), each.omega)
-        sizes = closed_loop_gains(each.plant, each.radius, K)
-        curves.append(LoopCurve(each.omega, each.plant, K * each.plant, sizes))
-    return curves
 
 
 def for_several_loops(own: Callable[..., Any]) -> Callable[[Any, Any], Any]:
@@ -92,11 +71,11 @@ def describe(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section
         parameters = _parameters(problem, result, result.parameters)
         design = [controller_section(result.controller), Section("Parameters", figures=parameters)]
     return [
-        *design,
         Section(
             "Loop" if len(problem.cases) == 1 else f"Worst of {len(problem.cases)} loops",
             figures=_figures(problem, result),
         ),
+        *design,
         *_worst_points(problem, result),
         *_proofs(problem, result),
         Section("Guarantee", notes=_guarantee(problem, result)),
@@ -139,7 +118,7 @@ def _worst_points(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Se
     if len(problem.plants) > 1:
         columns["plant"] = [str(witness.plant) for witness in witnesses.values()]
     columns["parameters"] = [witness.where for witness in witnesses.values()]
-    columns["rad/s"] = [number(witness.frequency) for witness in witnesses.values()]
+    columns[frequency_unit()] = [number(in_unit(each.frequency)) for each in witnesses.values()]
     return [Section("Worst points found in the ranges", table=Table("worst", columns))]
 
 
@@ -162,13 +141,15 @@ def _proofs(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Section]
 
 @for_several_loops
 def tables(problem: LoopshapeProblem, result: LoopshapeResult) -> list[Table]:
-    curves = loop_curves(problem, result)
-    if not curves:
+    if result.design is None:
         return interval_tables(problem, result)
-    L = np.concatenate([curve.L for curve in curves])
+    data = sample(problem.including(result.interior))
+    L = np.concatenate(
+        [response(controller_of(problem, result, x.case), x.omega) * x.plant for x in data]
+    )
     columns: dict[str, ColumnValues] = {
-        "plant": np.repeat(np.arange(1, len(curves) + 1), [len(curve.L) for curve in curves]),
-        "omega_rad_s": np.concatenate([curve.omega for curve in curves]),
+        "plant": np.repeat(np.arange(1, len(data) + 1), [len(each.omega) for each in data]),
+        "omega_rad_s": np.concatenate([each.omega for each in data]),
     }
     for name, values in (("L", L), ("S", 1 / (1 + L)), ("T", L / (1 + L))):
         columns |= {
@@ -216,7 +197,7 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
         figures += [(_FIGURES["gain_down"], down)] * (found.gain_down is not None)
         figures += [
             (_FIGURES["phase"], f"{number(found.phase or 0)} deg"),
-            (_FIGURES["crossover"], f"{number(found.crossover or 0)} rad/s"),
+            (_FIGURES["crossover"], frequency_text(found.crossover or 0.0, 6)),
         ]
     if result.loop_error is not None:
         note = "" if exact else " (within the band)"
@@ -232,7 +213,7 @@ def _figures(problem: LoopshapeProblem, result: LoopshapeResult) -> list[tuple[s
 def _guarantee(problem: LoopshapeProblem, result: LoopshapeResult) -> list[str]:
     if result.guarantee is None:
         return ["None: do not use this controller."]
-    band = "from {} to {} rad/s".format(*map(number, result.band))
+    band = "from {} to {} {}".format(*(number(in_unit(x)) for x in result.band), frequency_unit())
     if result.prior:
         notes = [f"The bounds hold at every frequency {band}; nothing is promised outside."]
         notes += [grounds(problem, case, result.prior) for case in problem.plants]

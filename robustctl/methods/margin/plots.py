@@ -1,7 +1,7 @@
 """r(w), and for two parameters the stable region with the margins drawn in it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,14 +15,15 @@ from robustctl.algebra.arrays import RealArray
 from robustctl.certify.margin.result import MarginResult
 from robustctl.methods.margin.curves import Curve, Problem, analysed, curves, stable_points
 from robustctl.methods.margin.measured import MeasuredLoop
-from robustctl.methods.margin.plots_table import measured_plots
 from robustctl.methods.margin.report import measure
+from robustctl.methods.margin.view import measured_view, model_view
 from robustctl.report.formats import at_least, bracket
+from robustctl.report.frequency import frequency_label, frequency_text, in_unit
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SAFE, SECOND, Plot
+from robustctl.report.plots.loop import loop_plots
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.model import nominal_values
 from robustctl.uncertain.polynomial.family import Ball, Family, MarginProblem, Norm
-from robustctl.uncertain.polynomial.region import Disc
 
 PIXELS = 400
 _PADDING = 0.3
@@ -47,41 +48,21 @@ class _Shape:
     colour: str
 
 
-def plots(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Plot]:
+def plots(problem: Problem | MeasuredLoop, result: MarginResult) -> Iterator[Plot]:
     if isinstance(problem, MeasuredLoop):
-        return measured_plots(problem, result)
-    found, along = [], curves(problem, result)
-    problem = analysed(problem, result)
+        yield from loop_plots(measured_view(problem, result))
+        return
+    along, problem = curves(problem, result), analysed(problem, result)
     if isinstance(problem, FeedbackLoop):
-        found.append(Plot("poles", partial(_draw_poles, problem, result)))
-        return found + [Plot("reach", partial(_draw_reach, problem, result))] * bool(result.reach)
-    if along:
-        found.append(Plot("radius", partial(_draw_radius, problem, result, along)))
-    pairs = [f for f in (problem.perturbed, problem.declared) if len(f.parameters) == 2]
-    if pairs:
-        found.append(Plot("region", partial(_draw_region, problem, result, pairs[0]), (7.5, 6.0)))
-    return found
-
-
-def _draw_poles(loop: FeedbackLoop, result: MarginResult, figure: Figure) -> None:
-    axes, region = figure.subplots(), loop.region
-    axes.plot(result.poles.real, result.poles.imag, "x", color=MAIN, label="nominal poles")
-    for name, witness, colour in (
-        ("witness", result.witness, LIMIT),
-        ("box witness", result.box_witness, SECOND),
-    ):
-        if witness and witness.place < math.inf:
-            pole = region.pieces[witness.piece].point(witness.place)
-            axes.plot(pole.real, pole.imag, "o", color=colour, mfc="none", ms=12, label=name)
-    top = 1.1 * (np.abs(axes.get_ylim()).max())
-    for piece in region.pieces:
-        is_disc = isinstance(piece, Disc)
-        edge = np.array([*map(piece.point, np.tan(_TURN[:-1] / 4) if is_disc else (0, top))])
-        edge = np.concatenate([edge[::-1].conj(), edge])
-        axes.plot(edge.real, edge.imag, color=MUTED, lw=1)
-    axes.set(xlabel=f"Re {region.variable}", ylabel=f"Im {region.variable}")
-    axes.set_title("Rightmost roots" if loop.has_dead_time else "Poles")
-    figure.legend(loc="outside lower center", ncols=3)
+        if result.reach:
+            yield Plot("reach", partial(_draw_reach, problem, result))
+    else:
+        if along:
+            yield Plot("radius", partial(_draw_radius, problem, result, along))
+        if pairs := [f for f in (problem.perturbed, problem.declared) if len(f.parameters) == 2]:
+            yield Plot("region", partial(_draw_region, problem, result, pairs[0]), (7.5, 6.0))
+    if problem.plant:
+        yield from loop_plots(model_view(problem, result))
 
 
 def _draw_reach(loop: FeedbackLoop, result: MarginResult, figure: Figure) -> None:
@@ -107,7 +88,7 @@ def _draw_radius(
     problem: MarginProblem, result: MarginResult, along: list[Curve], figure: Figure
 ) -> None:
     axes = figure.subplots()
-    axes.set(xscale="log", yscale="log", xlabel="frequency (rad/s)")
+    axes.set(xscale="log", yscale="log", xlabel=frequency_label())
     axes.set_ylabel(measure(problem))
     axes.set_title("Least change that puts a pair of poles on the boundary")
     for curve in along:
@@ -122,12 +103,11 @@ def _draw_radius(
     if 0 < (radius := result.radius.upper) < math.inf:
         axes.axhline(radius, color=LIMIT, lw=1, zorder=1, label=f"radius {bracket(result.radius)}")
         if result.witness and 0 < (w := result.witness.frequency) < math.inf:
-            axes.plot(
-                w, radius, "o", color=LIMIT, mfc="none", ms=12, label=f"witness, {w:.4g} rad/s"
-            )
+            label = f"witness, {frequency_text(w)}"
+            axes.plot(in_unit(w), radius, "o", color=LIMIT, mfc="none", ms=12, label=label)
         top = np.clip(axes.get_ylim()[1], 5 * radius, radius * 10**_DECADES_SHOWN)
         axes.set_ylim(radius / 2, top)
-    frequencies = np.concatenate([curve.frequency[curve.frequency > 0] for curve in along])
+    frequencies = in_unit(np.concatenate([c.frequency[c.frequency > 0] for c in along]))
     axes.set_xlim(frequencies.min() / 1.2, frequencies.max() * 1.2)
     if not any(np.isfinite(curve.distance).any() for curve in along):
         axes.text(0.5, 0.9, "no change puts a pair there", ha="center", transform=axes.transAxes)
@@ -141,7 +121,9 @@ def _draw_curve(axes: Axes, curve: Curve, label: str) -> None:
     isolated = finite & ~padded[:-2] & ~padded[2:]
     distance = np.where(finite, curve.distance, np.nan)
     marker = "o" if isolated.any() else ""
-    axes.plot(curve.frequency, distance, marker=marker, markevery=isolated.tolist(), label=label)
+    axes.plot(
+        in_unit(curve.frequency), distance, marker=marker, markevery=isolated.tolist(), label=label
+    )
 
 
 def _draw_region(

@@ -22,6 +22,7 @@ from robustctl.report import formats
 from robustctl.report.content import ColumnValues, Section, Table
 from robustctl.report.controllers import controller_section, factored
 from robustctl.report.formats import assignments, at_least, at_most, bracket, number
+from robustctl.report.frequency import frequency_text
 from robustctl.uncertain.feedback import FeedbackLoop
 from robustctl.uncertain.model import StateForm
 from robustctl.uncertain.polynomial.covariance import Covariance
@@ -42,7 +43,9 @@ def classical_section(
         if unseen is not None:
             where = "or better, as the sweep ends" if name in unseen else f"at {both_units(w)}"
             return f"{text} {where}"
-        return f"{text} at {number(w)} rad/s" + (" (Nyquist)" if dt and w == math.pi / dt else "")
+        return f"{text} at {frequency_text(w, 6)}" + (
+            " (Nyquist)" if dt and w == math.pi / dt else ""
+        )
 
     m = margins
     up, down = m.gain_margin_up, m.gain_margin_down
@@ -82,7 +85,7 @@ def disk_section(disk: Disk) -> Section:
     figures = []
     for question, margin in disk.answers():
         loops, k = question.kind, question.channel
-        where = "" if margin.frequency is None else f" at {number(margin.frequency)} rad/s"
+        where = "" if margin.frequency is None else f" at {frequency_text(margin.frequency, 6)}"
         label = f"all {loops} at once" if k is None else f"{loops[:-1]} {k + 1} alone"
         figures.append((label, f"{at_least(margin.lower)}{where}: {_disk(margin.lower)}"))
     note = "Each is proven, with the parameters at their nominal values and no other uncertainty."
@@ -145,10 +148,15 @@ def _margin_sections(result: MarginResult, dt: float | None) -> list[Section]:
 def describe(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Section]:
     if isinstance(problem, MeasuredLoop):
         margins = _margin_sections(result, problem.controller.dt)
-        return [loop_section(problem), *margins, assumptions_section()]
+        return [*margins, loop_section(problem), assumptions_section()]
     settings = None if isinstance(problem, FeedbackLoop) else problem.robustify
     problem = analysed(problem, result)
     sections = [_box(result.box, problem.region, result)] if result.box else []
+    if result.nominal_stable and problem.parameters:
+        sections.append(_radius(problem, result))
+    sections += _margin_sections(result, problem.region.dt)
+    if result.disk and len(result.disk.each_input + result.disk.each_output) > 2:
+        sections.append(disk_section(result.disk))
     sections.append(_loop(problem, result))
     if settings and result.robustify:
         sections.append(redesign_section(settings, result.robustify))
@@ -156,14 +164,9 @@ def describe(problem: Problem | MeasuredLoop, result: MarginResult) -> list[Sect
         sections.append(_parameter_section(problem, result))
     if problem.covariance:
         sections.append(_covariance(problem.covariance))
-    if result.nominal_stable and problem.parameters:
-        sections.append(_radius(problem, result))
-    if result.disk and len(result.disk.each_input + result.disk.each_output) > 2:
-        sections.append(disk_section(result.disk))
     if result.blocks:
         sizes = [(name, str(size)) for name, size in result.blocks.items()]
-        sections.append(Section("Size of each block of the LFT", figures=sizes))
-    sections += _margin_sections(result, problem.region.dt)
+        sections.append(Section("Size of each block of the LFT", figures=sizes, is_detail=True))
     return [*sections, Section("Guarantee", notes=_guarantee(problem, result))]
 
 
@@ -236,7 +239,7 @@ def _covariance(covariance: Covariance) -> Section:
     for name, column in zip(names, S / sigma / sigma[:, None], strict=True):
         columns[f"with {name}"] = column
     title = "Covariance as read: standard deviations and correlations"
-    return Section(title, table=Table("covariance", columns))
+    return Section(title, table=Table("covariance", columns), is_detail=True)
 
 
 def _norm(problem: Problem) -> str:

@@ -1,5 +1,7 @@
 """The report, tables and plot of `mu`."""
 
+from collections.abc import Iterator
+
 from robustctl.algebra.arrays import RealArray
 from robustctl.analysis.mu.estimates import mu_columns
 from robustctl.certify.mu.certificate import MuBracket
@@ -8,7 +10,14 @@ from robustctl.report.content import Section, Table
 from robustctl.report.controllers import controller_section
 from robustctl.report.family import cover_plot, cover_section, cover_table, with_cover
 from robustctl.report.formats import assignments, at_least, at_most, number
-from robustctl.report.mu import block_sections, columns_plots, guarantee_section, peak_text
+from robustctl.report.frequency import frequency_text
+from robustctl.report.mu import (
+    block_sections,
+    closed_loop_plots,
+    columns_plots,
+    guarantee_section,
+    peak_text,
+)
 from robustctl.report.plots.figure import Plot
 from robustctl.uncertain.model import Model
 
@@ -33,14 +42,16 @@ def describe(problem: MuProblem, result: MuResult) -> list[Section]:
     ):
         figures += [(name, _answer(problem, bracket))] if bracket else []
     if result.witness and result.mu and result.mu.lower:
-        size = f"size {number(1 / result.mu.lower)} at {number(result.witness.frequency)} rad/s"
+        size = (
+            f"size {number(1 / result.mu.lower)} at {frequency_text(result.witness.frequency, 6)}"
+        )
         values = assignments(result.witness.parameters)
         figures.append(("worst perturbation", f"{size}, with {values}" if values else size))
     return [
-        _controller(problem),
         Section(f"Analysis (each holds where {problem.loop.measure} is below 1)", figures=figures),
         *block_sections(problem.loop, problem.controller.positive, result.mu),
         guarantee_section(problem.loop, result.mu, problem.mu_max, bool(result.nominal_stable)),
+        _controller(problem),
     ]
 
 
@@ -76,7 +87,10 @@ def tables(problem: MuProblem, result: MuResult) -> list[Table]:
 
 
 @with_cover(cover_plot)
-def plots(problem: MuProblem, result: MuResult) -> list[Plot]:
-    if not isinstance(problem, LoopProblem):
-        return []
-    return columns_plots(problem.loop, _curves(problem, result), problem.mu_max)
+def plots(problem: MuProblem, result: MuResult) -> Iterator[Plot]:
+    if isinstance(problem, LoopProblem):
+        loop, mu = problem.loop, result.mu
+        yield from columns_plots(loop, _curves(problem, result), mu, problem.mu_max)
+        yield from closed_loop_plots(
+            loop, problem.written, problem.controller, mu, result.robust_stability
+        )

@@ -1,5 +1,6 @@
 """The report, tables and plots of `musyn`."""
 
+from collections.abc import Iterator
 from math import inf
 
 from robustctl.analysis.mu.estimates import mu_columns
@@ -10,6 +11,7 @@ from robustctl.report.family import cover_plot, cover_section, cover_table, with
 from robustctl.report.formats import at_least, number
 from robustctl.report.mu import (
     block_sections,
+    closed_loop_plots,
     columns_plots,
     guarantee_section,
     orders_plots,
@@ -17,6 +19,7 @@ from robustctl.report.mu import (
     peak_text,
     pole_figures,
     trials_table,
+    with_controller,
     with_measure,
 )
 from robustctl.report.plots.figure import Plot
@@ -29,11 +32,15 @@ def describe(problem: MusynProblem, result: MusynResult) -> list[Section]:
         note = "gamma is the least norm of the scaled loop. These figures are not proven."
         search = [
             Section(
-                "The start", table=with_measure(problem.loop, _iterations(result)), notes=[note]
+                "The start",
+                table=with_measure(problem.loop, _iterations(result)),
+                notes=[note],
+                is_detail=True,
             ),
             Section(
                 f"Least {noun} found at each order (estimates)",
                 table=with_measure(problem.loop, _orders(result)),
+                is_detail=True,
             ),
         ]
     if result.controller is None:
@@ -45,8 +52,8 @@ def describe(problem: MusynProblem, result: MusynResult) -> list[Section]:
     figures += [("mu_max", number(problem.mu_max))] if problem.mu_max else []
     figures += [("no controller is below", at_least(result.floor))] if result.floor else []
     return [
-        controller_section(result.controller),
         Section("Design", figures=figures + pole_figures(problem.loop, result.controller)),
+        controller_section(result.controller),
         *search,
         *block_sections(problem.loop, result.controller.positive, result.mu),
         guarantee_section(problem.loop, result.mu, problem.mu_max),
@@ -73,8 +80,9 @@ def _orders(result: MusynResult) -> Table:
 
 
 @with_cover(cover_plot)
-def plots(problem: MusynProblem, result: MusynResult) -> list[Plot]:
-    by_frequency = columns_plots(
-        problem.loop, mu_columns(problem.loop, result.controller, result.mu), problem.mu_max
-    )
-    return [*orders_plots(problem.loop, result.trials, problem.mu_max), *by_frequency]
+def plots(problem: MusynProblem, result: MusynResult) -> Iterator[Plot]:
+    loop, K, mu = problem.loop, result.controller, result.mu
+    yield from columns_plots(loop, mu_columns(loop, K, mu), mu, problem.mu_max)
+    yield from orders_plots(loop, result.trials, problem.mu_max)
+    if K:
+        yield from closed_loop_plots(loop, with_controller(problem.written, K), K, mu)

@@ -32,4 +32,5 @@ def _draw(result: ReduceResult | ModelResult, figure: "Figure") -> None:
     axes.axvline(result.order + 0.5, color=LIMIT, linestyle="--", label="returned order")
     axes.set(xlabel="state", ylabel="Hankel singular value of the original")
     axes.locator_params(axis="x", integer=True)
+    axes.set_title("Hankel singular values")
     axes.legend()

@@ -1,5 +1,6 @@
 """The report, tables and plots of `reduce`."""
 
+from collections.abc import Iterable, Iterator
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +14,15 @@ from robustctl.methods.reduce.bound import alpha_max, paper_bound, sample_freque
 from robustctl.methods.reduce.hankel import hankel_plots, hankel_table
 from robustctl.methods.reduce.model import report as model_report
 from robustctl.methods.reduce.model.problem import ModelProblem
-from robustctl.methods.reduce.problem import ReduceProblem, ReduceResult
+from robustctl.methods.reduce.problem import ORIGINAL, ReduceProblem, ReduceResult
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import controller_section
 from robustctl.report.family import cover_plot, cover_section, cover_table, with_cover
 from robustctl.report.formats import number
+from robustctl.report.frequency import frequency_label, in_unit
 from robustctl.report.mu import (
     block_sections,
+    closed_loop_plots,
     guarantee_section,
     mu_plot,
     orders_plots,
@@ -28,6 +31,7 @@ from robustctl.report.mu import (
     pole_figures,
     trials_section,
     trials_table,
+    with_controller,
 )
 from robustctl.report.plots.figure import LIMIT, MUTED, Plot
 
@@ -35,25 +39,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def describe(problem: Any, result: Any) -> list[Section]:
+def describe(problem: Any, result: Any) -> Iterable[Section]:
     return (model_report.describe if isinstance(problem, ModelProblem) else _describe)(
         problem, result
     )
 
 
-def tables(problem: Any, result: Any) -> list[Table]:
+def tables(problem: Any, result: Any) -> Iterable[Table]:
     return (model_report.tables if isinstance(problem, ModelProblem) else _tables)(problem, result)
 
 
-def plots(problem: Any, result: Any) -> list[Plot]:
+def plots(problem: Any, result: Any) -> Iterable[Plot]:
     return (model_report.plots if isinstance(problem, ModelProblem) else _plots)(problem, result)
 
 
 @with_cover(cover_section)
 def _describe(problem: ReduceProblem, result: ReduceResult) -> list[Section]:
     sections = [
-        controller_section(result.controller, usual=problem.written.loop.usual_feedback),
         _figures(problem, result),
+        controller_section(result.controller, usual=problem.written.loop.usual_feedback),
     ]
     if result.trials:
         sections.append(trials_section(problem.loop, result.trials))
@@ -111,29 +115,26 @@ def _curves(problem: ReduceProblem, result: ReduceResult) -> dict[str, RealArray
 
 
 @with_cover(cover_plot)
-def _plots(problem: ReduceProblem, result: ReduceResult) -> list[Plot]:
-    found = orders_plots(problem.loop, result.trials, problem.mu_max)
-    found += hankel_plots(result)
-    if sampled := _curves(problem, result):
+def _plots(problem: ReduceProblem, result: ReduceResult) -> Iterator[Plot]:
+    loop, K = problem.loop, result.controller
+    if (sampled := _curves(problem, result)) and result.mu:
         labelled = {
-            f"original, {result.full_order} states": sampled["full_mu"],
             f"returned, {result.order} states": sampled["mu"],
+            f"original, {result.full_order} states": sampled["full_mu"],
         }
-        found.append(mu_plot(problem.loop, sampled["omega_rad_s"], labelled, problem.mu_max))
+        yield mu_plot(loop, sampled["omega_rad_s"], labelled, result.mu, problem.mu_max)
         if (sampled["error"] > 0).any():
-            found.append(
-                Plot(
-                    "error",
-                    partial(_error, sampled, result.controller.system.D.size > 1),
-                    (7.5, 6.5),
-                )
-            )
-    return found
+            yield Plot("error", partial(_error, sampled, K.system.D.size > 1), (7.5, 6.5))
+    yield from orders_plots(loop, result.trials, problem.mu_max)
+    yield from hankel_plots(result)
+    is_same = result.method == ORIGINAL
+    closed = problem.written if is_same else with_controller(problem.written.loop, K)
+    yield from closed_loop_plots(loop, closed, K, result.mu)
 
 
 def _error(sampled: dict[str, RealArray], is_unproven: bool, figure: "Figure") -> None:
     axes, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    omega = sampled["omega_rad_s"]
+    omega = in_unit(sampled["omega_rad_s"])
     shown = {key: np.where(values > 0, values, np.nan) for key, values in sampled.items()}
     axes.loglog(omega, sampled["error"], label=r"error $\bar\sigma(K_r - K_0)$")
     axes.loglog(omega, shown["alpha_max"], color=LIMIT, label=r"additive $\alpha_{max}$")
@@ -145,4 +146,4 @@ def _error(sampled: dict[str, RealArray], is_unproven: bool, figure: "Figure") -
     axes.legend()
     below.semilogx(omega, shown["multiplicative_alpha_max"], color=MUTED)
     below.set_yscale("log" if np.isfinite(shown["multiplicative_alpha_max"]).any() else "linear")
-    below.set(xlabel="frequency (rad/s)", ylabel=r"multiplicative $\alpha_{max}$")
+    below.set(xlabel=frequency_label(), ylabel=r"multiplicative $\alpha_{max}$")

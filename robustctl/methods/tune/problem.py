@@ -42,7 +42,6 @@ class TuneProblem:
     region: Region | None
     restarts: int
     is_brief: bool
-    hertz: bool
     _closed: dict[bytes, list[WorstCaseProblem]] = field(default_factory=dict)
 
     @property
@@ -106,7 +105,6 @@ class TuneProblem:
                     controller,
                     WrittenClosedLoop(each.written, written),
                     self.limits,
-                    self.hertz,
                     self._needed if self.is_brief else None,
                 )
                 for each in self.loops

@@ -48,15 +48,15 @@ def _report(problem: TuneProblem, result: TuneResult) -> WorstCaseReport:
     own = result.each_plant[_hardest(result)]
     searched = own.worst_plants, own.sensitivity, own.step
     found = dict(answers(closed, own))
-    return WorstCaseReport(closed.written, found, problem.limits, *searched, problem.hertz)
+    return WorstCaseReport(closed.written, found, problem.limits, *searched)
 
 
 @with_cover(cover_section)
 def describe(problem: TuneProblem, result: TuneResult) -> list[Section]:
     if result.controller is None:
         return []
-    sections = [controller_section(result.controller), *_tuned(problem, result)]
-    sections += [*_demands(problem, result), _search(result)]
+    sections = [*_demands(problem, result), controller_section(result.controller)]
+    sections += [*_tuned(problem, result), _search(result)]
     if result.plants:
         note = f"The figures below are those of plant {_hardest(result) + 1}, the hardest."
         sections.append(Section("Each plant, as proven", table=_plants(result), notes=[note]))
@@ -142,7 +142,7 @@ def _search(result: TuneResult) -> Section:
             "plant, with no limits. So the price is that of the structure, the uncertainty and the "
             "demands together."
         )
-    return Section("Search", figures=figures, notes=notes)
+    return Section("Search", figures=figures, notes=notes, is_detail=True)
 
 
 def _plants(result: TuneResult) -> Table:

@@ -109,7 +109,6 @@ class Schema(LoopSpec):
             self._region(loops),
             self.restarts,
             self.figures == "demands",
-            any("hz" in each.lower() for each in scope.notes.conversions),
         )
         with under("margins", "crossover"):
             if margins.crossover and not problem.classical:

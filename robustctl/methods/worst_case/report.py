@@ -16,7 +16,7 @@ from robustctl.uncertain.family import FamilyProblem
 def _report(problem: WorstCaseProblem, result: WorstCaseResult) -> WorstCaseReport:
     searched = result.worst_plants, result.sensitivity, result.step
     found = dict(answers(problem, result))
-    return WorstCaseReport(problem.written, found, problem.limits, *searched, problem.hertz)
+    return WorstCaseReport(problem.written, found, problem.limits, *searched)
 
 
 @with_cover(cover_section)

@@ -16,7 +16,6 @@ class Schema(ControlledLoopSpec):
     def build(self, scope: Scope) -> WorstCaseProblem | FamilyProblem:
         def posed(given: ControlledLoop) -> WorstCaseProblem:
             limits = (self.limits or LimitsSpec()).build(scope, given.written.loop)
-            hertz = any("hz" in each.lower() for each in scope.notes.conversions)
-            return WorstCaseProblem(given.loop, given.controller, given.written, limits, hertz)
+            return WorstCaseProblem(given.loop, given.controller, given.written, limits)
 
         return self.controlled(scope, posed)

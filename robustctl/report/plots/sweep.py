@@ -17,8 +17,7 @@ from robustctl.reader.axes import Range
 from robustctl.reader.quantities import quantity
 from robustctl.reader.sweep import Axis, SweepGrid
 from robustctl.report.document import Figures
-from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SECOND, Plot, images
-from robustctl.report.text import printable
+from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SECOND, Images, Plot, images, literal
 
 _MARKS = {
     Status.FAILED: ("x", LIMIT),
@@ -55,7 +54,7 @@ class _Scale:
         return np.exp(edges) if self.logarithmic else edges
 
     def dress(self, axes: Axes, direction: str) -> None:
-        axes.set(**{f"{direction}label": _literal(self.name)})
+        axes.set(**{f"{direction}label": literal(self.name)})
         if self.logarithmic:
             axes.set(**{f"{direction}scale": "log"})
         if self.labels:
@@ -65,7 +64,7 @@ class _Scale:
 
 def sweep_images(
     grid: SweepGrid, points: Iterable[Point], paths: Sequence[str], title: str
-) -> dict[str, bytes]:
+) -> Images:
     """At most two of the grid's axes may have more than one value."""
     scales = [_scale(axis) for axis in grid.moving or grid.axes[:1]]
     values = np.full((len(paths), grid.size), np.nan)
@@ -83,22 +82,17 @@ def sweep_images(
             axes.label_outer()
             if axes.get_legend_handles_labels()[0]:
                 axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
-        figure.suptitle(_literal(title), wrap=True)
+        figure.suptitle(literal(title), wrap=True)
 
     with warnings.catch_warnings(action="ignore"):  # Of letters that the font lacks.
-        return images([Plot("sweep", draw, (7.5, 1.6 + 3 * len(paths)))])
-
-
-def _literal(text: str) -> str:
-    """Matplotlib would read a user's $...$ as a formula."""
-    return printable(text).replace("$", r"\$")
+        return images(lambda: [Plot("sweep", draw, (7.5, 1.6 + 3 * len(paths)))])
 
 
 def _label(value: Any) -> str:
     """Long names tend to differ at the end, so the middle goes."""
     text = "(as written)" if value is None else str(value)
     is_long = len(text) > _LABEL_START + _LABEL_END + 3
-    return _literal(f"{text[:_LABEL_START]}...{text[-_LABEL_END:]}" if is_long else text)
+    return literal(f"{text[:_LABEL_START]}...{text[-_LABEL_END:]}" if is_long else text)
 
 
 def _suits_logarithms(x: RealArray) -> bool:

@@ -185,7 +185,7 @@ def test_the_tables_hold_the_envelopes(tmp_path):
 @pytest.mark.parametrize("keys", [DELAYED, HELD, DELAYED | {"controller": "3 + 0.3/s"}])
 def test_every_view_is_drawn(keys, tmp_path):
     written(keys, tmp_path, "--plot")
-    views = ("sensitivities", "open_loop", "nyquist", "poles", "step_load", "elements")
+    views = ("sensitivities", "bode", "nyquist", "poles", "step", "elements")
     assert all((tmp_path / f"{name}.png").stat().st_size for name in views)
 
 

@@ -85,7 +85,6 @@ class MultivariableProblem:
     bounds: tuple[SingularValueBound, ...]
     uncertainty: tuple[WrittenUncertainty, ...] = ()
     desired_loop: Model | None = None
-    hertz: bool = False
 
     @property
     def has_table(self) -> bool:

@@ -18,8 +18,10 @@ from robustctl.methods.loopshape.multivariable.scenarios import weight_response
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import factored, gain_lines
 from robustctl.report.formats import assignments, at_most, number
+from robustctl.report.frequency import frequency_text
+from robustctl.report.loop import LoopSample, LoopView, loop_tables
 from robustctl.report.plots.figure import Plot
-from robustctl.report.plots.loop import LoopSample, LoopView, loop_plots, loop_tables
+from robustctl.report.plots.loop import loop_plots
 from robustctl.report.sampled_loop import loop_view
 
 PID_DIGITS, ALL_DIGITS = 8, 17
@@ -39,8 +41,8 @@ def describe(problem: MultivariableProblem, result: MultivariableResult) -> list
     table = _peaks(problem, result) if result.plants else None
     loop = Section("Loop", figures=figures, table=table)
     return [
-        _controller(problem, result),
         loop,
+        _controller(problem, result),
         Section("Guarantee", notes=_guarantee(problem, result)),
     ]
 
@@ -66,8 +68,7 @@ def _peaks(problem: MultivariableProblem, result: MultivariableResult) -> Table:
         figure, bound = result.plants[k].brackets.get(name), problem.gains[name]
         where = [f"plant {k + 1}" * (len(result.plants) > 1)]
         if figure and figure.frequency is not None:
-            unit, size = ("Hz", 2 * np.pi) if problem.hertz else ("rad/s", 1)
-            where += [f"{figure.frequency / size:.4g} {unit}", assignments(figure.parameters)]
+            where += [frequency_text(figure.frequency), assignments(figure.parameters)]
         proven = at_most(max(each.proven[name] for each in result.plants), 5)
         label = f"{bound.function} / limit" if bound.is_limit else f"W {bound.function}"
         rows.append(
@@ -134,10 +135,10 @@ def _view(problem: MultivariableProblem, result: MultivariableResult) -> LoopVie
         found = witnesses((asked[x][1], brackets[x]) for x in FUNCTIONS if x in brackets)
         worst = {name: members_of(closed).member(at) for name, at in found.items()}
         marked = [each.frequency for each in brackets.values() if each.frequency]
-        view = loop_view(closed, worst, {}, bounds, marked, problem.hertz)
+        view = replace(loop_view(closed, worst, marked, is_robust=bool(bounds)), bounds=bounds)
     else:
         nominal = LoopSample(first.response, K.negative.response(first.omega))
-        view = LoopView(first.omega, nominal, dt=K.system.dt, hertz=problem.hertz)
+        view = LoopView(first.omega, nominal, dt=K.system.dt)
     omega = view.omega
     others = [
         LoopSample(case.model.response(omega) if case.model else case.response, view.nominal.K)
@@ -155,4 +156,4 @@ def tables(problem: MultivariableProblem, result: MultivariableResult) -> list[T
 
 
 def plots(problem: MultivariableProblem, result: MultivariableResult) -> list[Plot]:
-    return loop_plots(view) if (view := _view(problem, result)) else []
+    return [*loop_plots(view)] if (view := _view(problem, result)) else []

@@ -94,7 +94,6 @@ def multivariable_problem(spec: "Schema", scope: Scope, reach: float) -> Multiva
     if not (is_match or structure.basis.steady.any()):
         cause = "no function has any gain at low frequency, so there is none to maximise"
         raise ProblemError(f"{cause}; add one that has, or give a desired_loop", "structure")
-    hertz = any("hz" in each.lower() for each in scope.notes.conversions)
     return MultivariableProblem(
         cases,
         structure,
@@ -102,7 +101,6 @@ def multivariable_problem(spec: "Schema", scope: Scope, reach: float) -> Multiva
         bounds,
         uncertainty,
         desired,
-        hertz,
     )
 
 

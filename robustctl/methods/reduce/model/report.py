@@ -14,6 +14,7 @@ from robustctl.methods.reduce.model.problem import ModelProblem, ModelResult
 from robustctl.report.content import Section, Table
 from robustctl.report.controllers import factored
 from robustctl.report.formats import at_least, at_most, bracket, matrix, number
+from robustctl.report.frequency import frequency_label, in_unit
 from robustctl.report.plots.figure import LIMIT, MAIN, MUTED, SECOND, Plot
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def describe(problem: ModelProblem, result: ModelResult) -> list[Section]:
             "stable parts. It bounds the difference of the frequency responses; the time responses "
             "of two such models still drift apart in open loop."
         )
-    return [_model_section(result), Section("Reduction", figures=figures, notes=notes)]
+    return [Section("Reduction", figures=figures, notes=notes), _model_section(result)]
 
 
 def _model_section(result: ModelResult) -> Section:
@@ -106,7 +107,7 @@ def plots(problem: ModelProblem, result: ModelResult) -> list[Plot]:
 
 def _draw(problem: ModelProblem, result: ModelResult, figure: "Figure") -> None:
     omega, full, reduced = _responses(problem, result)
-    is_single = full[0].size == 1
+    omega, is_single = in_unit(omega), full[0].size == 1
     rows = figure.subplots(1 + is_single, sharex=True, squeeze=False)[:, 0]
     first = np.angle(full[0, 0, 0], deg=True)
     for values, label, style in (
@@ -129,4 +130,5 @@ def _draw(problem: ModelProblem, result: ModelResult, figure: "Figure") -> None:
     if is_single:
         without = ", without the dead time" * bool(result.model.dead_times.common)
         rows[1].set_ylabel(f"phase (deg){without}")
-    rows[-1].set_xlabel("frequency (rad/s)")
+    rows[-1].set_xlabel(frequency_label())
+    rows[0].set_title("The original and the reduced model")

@@ -1,0 +1,98 @@
+"""Each method's view of its loop, against closed forms."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import robustctl
+from robustctl.registry import METHODS
+from robustctl.report.frequency import frequency_text, unit_as_read
+from tests.running import PROBLEMS, saved
+
+GAIN = {"parameters": {"k": {"nominal": 2, "range": [1, 3]}}, "plant": "k/(s+1)"}
+VIEWS = {"sensitivities", "bode", "nyquist", "poles", "step"}
+
+
+def shown(method, keys):
+    """The result, its plots by name, and the view that they draw."""
+    result = robustctl.solve(keys, method=method)
+    run = result._run
+    with np.errstate(all="ignore"):
+        plots = {plot.name: plot for plot in METHODS[method].plots(run.problem, run.result)}
+    return result, plots, plots["bode"].draw.args[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "keys"),
+    [
+        ("margin", {"controller": "1 + 1/s"}),
+        ("margin", {"controller": {"tf": "-1 - 1/s", "feedback": "positive"}}),
+        ("mu", {"controller": "1 + 1/s", "weights": {"S": 0.5}}),
+        ("kharitonov-sof", {"cost": {"Q": 1, "R": 1}}),
+    ],
+)
+def test_the_nominal_loop_and_the_ends_of_its_family(method, keys):
+    result, plots, view = shown(method, GAIN | keys)
+    s = 1j * view.omega
+    K = 1 + 1 / s if "controller" in keys else -result["gain.0.0"]
+    S = [abs(1 / (1 + K * k / (s + 1))) for k in (1, 2, 3)]
+    assert plots.keys() >= VIEWS
+    assert view.nominal.gains["S"] == pytest.approx(S[1])
+    assert np.max([each.gains["S"] for each in view.samples], axis=0) == pytest.approx(S[0])
+    assert all(each.steps for each in view.samples)
+
+
+def test_the_witness_of_mu_is_among_the_plants_and_the_plot_marks_both_bounds():
+    keys = {"plant": "1/(s+1)", "controller": "2 + 3/s", "weights": {"S": 0.5}}
+    result, plots, view = shown("mu", keys | {"uncertainty": [{"type": "input", "weight": 0.3}]})
+    s = 1j * result["mu.frequency"]
+    L, k = (2 + 3 / s) / (s + 1), np.abs(view.omega - s.imag).argmin()
+    assert view.worst["mu"].gain[k] == pytest.approx(0.5 / (abs(1 + L) - 0.3 * abs(L)), rel=1e-4)
+    with unit_as_read(["Units: 1 Hz = 6.28319 rad/s."]):
+        plots["mu"].draw(figure := Figure())
+    *_, peak, lower = figure.axes[0].lines
+    assert peak.get_ydata()[0] == result["mu.upper"] and "Hz" in figure.axes[0].get_xlabel()
+    assert lower.get_xydata()[0] == pytest.approx([s.imag / (2 * np.pi), result["mu.lower"]])
+
+
+def test_no_envelope_in_time_hides_an_unstable_plant():
+    keys = {"parameters": {"k": {"nominal": 2, "range": [1, 9]}}, "plant": "k/(s+1)^3"}
+    _, _, view = shown("margin", keys | {"controller": 1})
+    assert [each for each in view.samples if each.steps] == [view.nominal]
+    assert view.edge.poles.real.max() == pytest.approx(0, abs=1e-6)
+    _, plots, _ = shown("margin", keys | {"controller": 5})
+    assert plots.keys() & VIEWS == {"bode", "nyquist", "poles"}
+
+
+def test_state_feedback_is_seen_from_the_input_where_kalmans_inequality_holds():
+    plant = {"A": [[0, 1], [0, 0]], "B": [[0], [1]]}
+    _, plots, view = shown("guaranteed-cost", {"plant": plant, "cost": {"Q": 1, "R": 1}})
+    s = 1j * view.omega
+    assert view.nominal.gains["Si"] == pytest.approx(abs(s**2 / (s**2 + 3**0.5 * s + 1)), rel=1e-3)
+    assert view.functions[0] == "Si" and "step_reference" not in plots
+
+
+@pytest.mark.parametrize(
+    ("read", "text"),
+    [
+        ("Units: 2 kHz = 12566.4 rad/s.", "1.5 kHz"),
+        ("g.csv: 9 rows from 1 to 9 rad/s (0.2 to 1.4 Hz); column 1 'f' as Hz.", "1.5 kHz"),
+        ("50 Hz.csv: 9 rows from 1 to 9 rad/s (0.2 to 1.4 Hz); column 1 as rad/s.", "9425 rad/s"),
+    ],
+)
+def test_hertz_is_shown_where_it_was_written(read, text):
+    with unit_as_read([read]):
+        assert frequency_text(3000 * np.pi) == text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("margin/sampled-servo", "margin/pole-region", "mu/dead-time", "musyn/double-integrator"),
+        *("loopshape/pi-intergrid", "loopshape/scheduled-pi", "kharitonov-sof/dead-time"),
+    ],
+)
+def test_every_method_draws_the_same_views(name, tmp_path):
+    document = saved(name.partition("/")[0], PROBLEMS / f"{name}.yaml", tmp_path)
+    assert {f"{view}.png" for view in VIEWS} <= set(document["provenance"]["files"])
