@@ -54,7 +54,8 @@ def _entry(problem: str, title: str, finished: Finished, own_folder: str) -> Ent
     headline = {path: finished.figures[path] for path in paths if path in finished.figures}
     return Entry(
         *(problem, title, finished.method, finished.status),
-        *(finished.message, finished.warnings, headline, finished.seconds, own_folder),
+        *(finished.message, finished.warnings, headline, finished.seconds),
+        folder=own_folder,
     )
 
 

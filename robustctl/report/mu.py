@@ -173,7 +173,7 @@ def mu_plot(
         axes, x = figure.subplots(), in_unit(omega[omega > 0])
         for label, values in curves.items():
             axes.semilogx(x, values[omega > 0], label=label)
-        label = f"mu_max = {number(limit)}" if limit else None
+        label = f"mu_max = {number(limit)}" if limit else ""
         axes.axhline(limit or 1, color=LIMIT, linestyle="--", label=label)
         label = f"proven peak, at most {at_most(mu.upper, 4)}"
         axes.axhline(mu.upper, color=SAFE, linestyle=":", label=label)
@@ -244,7 +244,7 @@ def _witness_plant(
         deltas[name], Delta = float(np.clip(Delta[0, 0].real, -1, 1)), Delta[size:, size:]
     for kind, rows, columns in uncertain_blocks(written):
         block, Delta = Delta[:rows, :columns], Delta[rows:, columns:]
-        blocks.append(block.real + 0j if kind == "real" else block)
+        blocks.append(block.real.astype(complex) if kind == "real" else block)
     at = Perturbation(values_of(written, deltas), tuple(blocks), mu.frequency)
     return members_of(closed).member(at)
 

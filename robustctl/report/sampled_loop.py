@@ -64,7 +64,7 @@ def loop_view(
     marks = {name: samples[member.key] for name, member in worst.items()}
     at_edge = None
     with suppress(*_UNDEFINED):  # There the loop may lose its degree.
-        at_edge = edge and sampled(closed, edge, omega, False)
+        at_edge = sampled(closed, edge, omega, False) if edge else None
     family = sampled_family(closed, omega, is_robust)
     for each in others:
         family.append(sampled(each, members_of(each).nominal, omega, is_robust))

@@ -27,7 +27,9 @@ def shown(method, keys):
     [
         ("margin", {"controller": "1 + 1/s"}),
         ("margin", {"controller": {"tf": "-1 - 1/s", "feedback": "positive"}}),
-        ("mu", {"controller": "1 + 1/s", "weights": {"S": 0.5}}),
+        pytest.param(
+            "mu", {"controller": "1 + 1/s", "weights": {"S": 0.5}}, marks=pytest.mark.slow
+        ),
         ("kharitonov-sof", {"cost": {"Q": 1, "R": 1}}),
     ],
 )

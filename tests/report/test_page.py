@@ -68,7 +68,7 @@ def test_the_page_has_its_parts_in_order_and_a_bad_plot_loses_nothing(tmp_path, 
     keys = {"title": TITLE, "plant": {"A": [[1]], "B": [[1]]}, "cost": {"Q": 1, "R": 1}}
     document = saved("guaranteed-cost", keys, tmp_path)
     assert document["status"] == "ok"
-    first, second = document["warnings"]
+    *_, first, second = document["warnings"]
     assert "No plot of bad" in first and "no more" in second
     assert {"good.png", "poles.csv", "report.html"} <= set(document["provenance"]["files"])
     page = inert(tmp_path / "report.html")

@@ -47,7 +47,7 @@ def linear_view(problem: GuaranteedCostProblem, controller: Controller) -> LoopV
     """The outputs are the states, and the plants those at the centre and at corners."""
     plant, K, loops = problem.plant, as_model(controller, False), []
     moving = {name: q for name, q in plant.ranges.items() if q.half_width}
-    for q in [{}, *(corners(moving, MOST_CORNERS) if moving else ())]:
+    for q in [plant.centre, *(corners(moving, MOST_CORNERS) if moving else ())]:
         A, B = plant.at(plant.centre | q)
         form = StateForm(*map(ExpressionMatrix, (A, B, np.eye(len(A)), np.zeros(B.shape))))
         loops.append(written_loop(Model(form, dt=plant.dt), K))
