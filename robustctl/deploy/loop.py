@@ -30,7 +30,7 @@ from robustctl.registry import method_named
 from robustctl.report.document import Document
 from robustctl.report.export.law import Law
 from robustctl.stored import reading_of
-from robustctl.uncertain.model import Model
+from robustctl.uncertain.model import Model, nominal_values
 
 Verdict = Literal["stable", "unchecked", "undecided", "unstable"]
 _HEADS: dict[Verdict, str] = {  # from the best to the worst
@@ -64,6 +64,7 @@ class _Derived:
     gaps: list[str] = field(default_factory=list)
     unaliased: dict[str, Any] | None = None
     table: HeldTable | None = None
+    nominal: dict[str, float] = field(default_factory=dict)
 
 
 def sampled_loop(
@@ -195,6 +196,7 @@ def _of_model(
 ) -> _Derived:
     K, G = law.controller.positive, plant.build(reading.scope)
     dt, derived = K.dt or 0.0, _Derived({"method": "margin", "plant": node})
+    derived.nominal = nominal_values(tuple(reading.scope.parameters.values()))
     is_held = G.zoh or not G.dt
     if not G.dt:
         node.pop("dt", None)
@@ -218,8 +220,10 @@ def _of_model(
         try:
             W = weight.without_delay().state_space()
             W = W if W.dt else discretised(W, dt, "tustin")
-        except ProblemError as error:
-            derived.gaps.append(f"The {kind} uncertainty is NOT CHECKED: for its weight, {error}.")
+        except ProblemError:
+            derived.gaps.append(
+                f"The {kind} uncertainty is NOT CHECKED, as its weight has no sampled form."
+            )
             continue
         matrices = {key: getattr(W, key).tolist() for key in ("ABCD" if W.order else "D")}
         entry = {"type": kind, "structure": structure, "weight": matrices | {"dt": dt}}
@@ -312,7 +316,13 @@ def _judged(derived: _Derived) -> tuple[Verdict, list[str], Run]:
     is_confirmed = bool(checks) and all(check.passed for check in checks)
     if not (is_confirmed and result.nominal_stable):
         return "unstable" if status is Status.FAILED else "undecided", [message], run
-    sentences = [_nominal_margins(run, derived.table.tail if derived.table else 0.0)]
+    nominal = run
+    if result.box and not (_is_worst_case(run) or result.classical or result.disk):
+        # The proof over the ranges has used up the time that the nominal margins needed.
+        fixed = {k: x for k, x in derived.problem.items() if k not in ("parameters", "uncertainty")}
+        again = _solved(fixed | {"constants": fixed.get("constants", {}) | derived.nominal})
+        nominal = again if again.document.status is Status.OK else run
+    sentences = [_nominal_margins(nominal, derived.table.tail if derived.table else 0.0)]
     if status is not Status.OK:
         return "unstable" if status is Status.FAILED else "undecided", [*sentences, message], run
     if result.box:

@@ -58,7 +58,7 @@ def _heading(law: Law, name: str) -> list[str]:
     if law.follows_reference:
         use.append(
             f"To follow a reference r, call {name}_step_reference in its place. "
-            "Pass neither function the error r - y, which would reverse the feedback."
+            "Pass neither function the error r-y, which would reverse the feedback."
         )
     if law.is_single and K.order:
         use.append("Compile without -ffast-math, which drops the carry of the states' sums.")
