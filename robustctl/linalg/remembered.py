@@ -11,17 +11,40 @@ from copy import deepcopy
 from dataclasses import fields, is_dataclass
 from functools import wraps
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 LEAST_ORDER = 48  # a smaller matrix is factorised about as quickly as it is looked up
 MOST_BYTES = 2**26
+ENTRY_BYTES = 2**10  # about what a key takes, so that empty results cannot pile up
 
 ResultT = TypeVar("ResultT")
 
-_results: OrderedDict[tuple[object, ...], tuple[Any, int]] = OrderedDict()
-_lock = Lock()
+
+class _Store:
+    """Results with their sizes in bytes; the one that was used longest ago goes first."""
+
+    def __init__(self) -> None:
+        self.entries: OrderedDict[object, tuple[Any, int]] = OrderedDict()
+        self.size, self.lock = 0, Lock()
+
+    def get(self, key: object) -> tuple[Any, int] | None:
+        with self.lock:
+            if key in self.entries:
+                self.entries.move_to_end(key)
+            return self.entries.get(key)
+
+    def put(self, key: object, result: Any, size: int) -> None:
+        with self.lock:
+            if key not in self.entries:
+                self.entries[key] = result, size
+                self.size += size
+            while self.size > MOST_BYTES:
+                self.size -= self.entries.popitem(last=False)[1][1]
+
+
+_store = _Store()
 
 
 def remembered(function: Callable[..., ResultT]) -> Callable[..., ResultT]:
@@ -32,20 +55,12 @@ def remembered(function: Callable[..., ResultT]) -> Callable[..., ResultT]:
         if len(getattr(arguments[0], "A", arguments[0])) < LEAST_ORDER:
             return function(*arguments)
         key = (function, *map(_fingerprint, _leaves(arguments)))
-        with _lock:
-            entry = _results.pop(key, None)
-        if entry is None:
-            result = function(*arguments)
-            size = sum(np.asarray(leaf).nbytes for leaf in _leaves(result))
-            if size > MOST_BYTES:
-                return result
-            entry = deepcopy(result), size
-        else:
-            result = deepcopy(entry[0])
-        with _lock:
-            _results[key] = entry
-            while sum(size for _, size in _results.values()) > MOST_BYTES:
-                _results.popitem(last=False)
+        if entry := _store.get(key):
+            return cast(ResultT, deepcopy(entry[0]))
+        result = function(*arguments)
+        size = ENTRY_BYTES + sum(np.asarray(leaf).nbytes for leaf in _leaves(result))
+        if size <= MOST_BYTES:
+            _store.put(key, deepcopy(result), size)
         return result
 
     return recall
