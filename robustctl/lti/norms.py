@@ -7,7 +7,14 @@ import scipy
 
 from robustctl.algebra.arrays import EPS, ComplexArray, RealArray
 from robustctl.errors import NumericalError, ProblemError
-from robustctl.linalg.conditioning import Dynamics, crowded_centres, eigenvalues, require_finite
+from robustctl.linalg.compensated import product
+from robustctl.linalg.conditioning import (
+    LEAST_GAP,
+    Dynamics,
+    crowded_centres,
+    eigenvalues,
+    require_finite,
+)
 from robustctl.linalg.lyapunov import gramian_factor
 from robustctl.linalg.remembered import remembered
 from robustctl.linalg.stability import boundary_excess, is_stable, poles
@@ -199,7 +206,39 @@ def _hamiltonian_eigenvalues(system: StateSpace) -> ComplexArray:
         values = np.linalg.eigvals(balanced).astype(complex)
         if np.linalg.norm(balanced, 1) < SPREAD * np.abs(values).min():
             return values
+        if (found := _from_both_ends(balanced, values)) is not None:
+            return found
     return poles(H, SPREAD)
+
+
+@np.errstate(all="ignore")
+def _from_both_ends(H: np.ndarray, values: ComplexArray) -> ComplexArray | None:
+    """The large ones of H's computed eigenvalues `values`, and the small ones from its inverse.
+
+    None unless each lies within SPREAD of its own end, and both ends see the gap between them.
+    """
+    try:
+        rough = np.linalg.inv(H)
+        # With the product in doubled precision, this inverse is accurate however stiff H is.
+        near_identity = product(H, rough)
+        if not np.linalg.norm(near_identity - np.eye(len(H)), 1) < 0.5:
+            return None
+        inverse = rough @ np.linalg.inv(near_identity)
+        reciprocals = np.linalg.eigvals(inverse)
+    except np.linalg.LinAlgError:
+        return None
+    if not (values.all() and reciprocals.all()):
+        return None
+    fast, slow = (each[np.argsort(np.abs(each))] for each in (values, 1 / reciprocals))
+    sizes = np.abs([fast, slow])
+    below, above = sizes.max(axis=0)[:-1], sizes.min(axis=0)[1:]
+    spreads = np.maximum(np.linalg.norm(H, 1) / above, np.linalg.norm(inverse, 1) * below)
+    spreads[above < LEAST_GAP * below] = np.inf
+    cut = int(np.argmin(spreads)) + 1
+    found = np.append(slow[:cut], fast[cut:])
+    # An eigenvalue that was lost, or taken twice, shows in the determinant.
+    mismatch = abs(np.log(np.abs(found)).sum() - np.linalg.slogdet(H)[1])
+    return found if spreads.min() < SPREAD and mismatch < ON_AXIS else None
 
 
 def _pencil_eigenvalues(system: StateSpace) -> ComplexArray:

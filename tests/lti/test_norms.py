@@ -66,6 +66,16 @@ def test_crossings_of_a_complex_model(dt):
         assert_crossings_found(G, omega, level)
 
 
+@pytest.mark.parametrize("decades", [9, 12, 13.5, 20])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_crossings_of_lags_that_lie_decades_apart(decades, imaginary):
+    # Between unitary matrices the singular values are a / |s + a|, which is 0.6 at omega = 4 a / 3.
+    a, rng = np.logspace(-decades / 2, decades / 2, 6), np.random.default_rng(0)
+    U, V = np.linalg.qr(rng.normal(size=(2, 6, 6)) + imaginary * rng.normal(size=(2, 6, 6)))[0]
+    found = level_crossings(StateSpace(np.diag(-a), a[:, None] * V, U, np.zeros((6, 6))), 0.6)
+    assert_allclose(np.abs(found[:, None] / (4 * a / 3) - 1).min(axis=0), 0, atol=1e-8)
+
+
 @pytest.mark.parametrize("name", examples.CONTROLLERS)
 def test_stiff_controllers(name):
     K = examples.controller(name)
