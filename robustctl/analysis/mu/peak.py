@@ -14,7 +14,7 @@ from robustctl.algebra.arrays import EPS, ComplexArray, RealArray, local_maxima
 from robustctl.analysis.margin.lft import find_witness, prove_level
 from robustctl.analysis.mu.lower import Response, worst_mixed_perturbation, worst_perturbation
 from robustctl.analysis.mu.scalings import osborne_scales
-from robustctl.analysis.mu.upper import upper_bound
+from robustctl.analysis.mu.upper import TOLERANCE, upper_bound
 from robustctl.certify.margin.blocks import BlockBall
 from robustctl.certify.mu.certificate import (
     MuBracket,
@@ -58,6 +58,7 @@ MILD_SHARE = 0.7
 INTERVALS_PER_TOLERANCE = 1500
 LOOSENING = 10.0
 MAX_LOOSENINGS = 6
+GAPS_AT_ONCE = 16  # the scales for a stack of small matrices cost little more than those for one
 ZOOMS = 5
 HALVINGS_PER_ZOOM = 3
 HALVINGS_TO_CROSSING = 4
@@ -167,13 +168,12 @@ class _Cover:
         self, threshold: float | None, tolerance: float, out_of_time: Callable[[], bool]
     ) -> bool:
         """Fill gaps until none is left, or the allowance of intervals is spent."""
-        for _ in range(INTERVALS_PER_TOLERANCE):
-            if not self.gaps:
-                break
+        allowance = INTERVALS_PER_TOLERANCE
+        while self.gaps and allowance > 0:
             attained = max(float(self.values.max()), self.floor)
             tolerance = max(tolerance, COARSE_TOLERANCE) if out_of_time() else tolerance
             self._choose_level(attained, threshold, tolerance)
-            self._fill_gap(attained)
+            allowance -= self._fill_gaps(attained)
         return not self.gaps
 
     def _choose_level(self, attained: float, threshold: float | None, tolerance: float) -> None:
@@ -185,23 +185,27 @@ class _Cover:
             self.intervals, self.gaps = [], [(0.0, float(self.grid[-1]))]
         self.level = level
 
-    def _fill_gap(self, attained: float) -> None:
-        """Cover the middle of one gap, unless the bound there is a new peak."""
-        low, high = self.gaps[-1]
-        anchor = self._anchor(low, high)
+    def _fill_gaps(self, attained: float) -> int:
+        """Cover the middles of the last few gaps, unless one has a new peak; count those tried."""
         room = self.level - attained
         # Scales no better than they need be are less extreme, and so hold over a wider band.
         accuracy = SEARCH_SHARE * room / attained if attained else CURVE_TOLERANCE
-        M = self.system.response(anchor)
+        # At the finest accuracies a stalled search has a fallback, but only one in each stack.
+        gaps = self.gaps[-(1 if self.is_large or accuracy <= TOLERANCE else GAPS_AT_ONCE) :]
+        anchors = np.array([self._anchor(*gap) for gap in gaps])
+        M = self.system.response(anchors)
         bound = upper_bound(M, self.structure, tolerance=accuracy, enough=MILD_SHARE * attained)
-        if bound.values[0] > attained + room * CROSSING_SHARE / 2:
-            self._record(np.array([anchor]), bound.values)
+        if (is_peak := bound.values > attained + room * CROSSING_SHARE / 2).any():
+            self._record(anchors[is_peak], bound.values[is_peak])
             self._refine_peak()
-            return
-        scales = ScaledInterval.of(low, high, bound.scales[0]).scales  # as the check will read them
-        start, stop = self._reach(scales, anchor, (low, high), attained)
-        self.intervals.append(ScaledInterval.of(start, stop, scales))
-        self.gaps[-1:] = [gap for gap in ((low, start), (stop, high)) if gap[0] < gap[1]]
+            return 1
+        del self.gaps[-len(gaps) :]
+        for k, (low, high) in enumerate(gaps):
+            scales = ScaledInterval.of(low, high, bound.scales[k]).scales  # as the check reads them
+            start, stop = self._reach(scales, anchors[k], (low, high), attained)
+            self.intervals.append(ScaledInterval.of(start, stop, scales))
+            self.gaps += [gap for gap in ((low, start), (stop, high)) if gap[0] < gap[1]]
+        return len(gaps)
 
     def _anchor(self, low: float, high: float) -> float:
         """The middle of a gap, by the grid if that reaches into it.
