@@ -40,7 +40,7 @@ class NicholsCurve:
         """K's states and its input, for an input of 1, and its resolvent."""
         M, dt = self.M, self.G.dt
         x = np.exp(1j * omega * dt) if dt else 1j * omega
-        inverse = np.linalg.inv(x[:, None, None] * np.eye(self.order) - M[:-1, :-1])
+        inverse: np.ndarray = np.linalg.inv(x[:, None, None] * np.eye(self.order) - M[:-1, :-1])
         return np.column_stack([inverse @ M[:-1, -1], np.ones(len(x))]), inverse
 
     def gradients(self, omega: RealArray) -> ComplexArray:
@@ -51,7 +51,7 @@ class NicholsCurve:
 
     def shortfalls(self, wanted: Margins) -> tuple[RealArray, RealArray, ComplexArray]:
         """Functions that must be at most zero, their gradients, and their places."""
-        found = []
+        found: list[tuple[RealArray, RealArray, RealArray]] = []
         if wanted.gain or wanted.gain_down:
             found += self._along(1, -np.log(wanted.gain or 1), -np.log(wanted.gain_down or 1))
         if wanted.phase:
@@ -101,7 +101,7 @@ class NicholsCurve:
             replaced = (here.imag * y[0] <= 0).astype(int), np.arange(len(k))
             w[replaced], y[replaced] = omega, here.imag
         step = turn * self.at(omega * (1 - STEP)) - here
-        lean, gradients = step.real / step.imag, turn * self.gradients(omega)
-        places, gradients = (x.real - (lean * x.imag.T).T for x in (here, gradients))
+        lean, slopes = step.real / step.imag, turn * self.gradients(omega)
+        places, gradients = (x.real - (lean * x.imag.T).T for x in (here, slopes))
         kept = np.isfinite(places) & (omega < highest_frequency(self.G.dt) * (1 - STEP))
         return omega[kept], places[kept], gradients[kept]
