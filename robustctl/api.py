@@ -55,6 +55,7 @@ class Result:
     def __repr__(self) -> str:
         return f"<robustctl {self._run.document.method}: {self.status}: {self.message}>"
 
+    @_in_turn()
     def _repr_html_(self) -> str:
         """The report, as a notebook shows it."""
         from robustctl.report.page import report_page

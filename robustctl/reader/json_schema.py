@@ -159,7 +159,7 @@ class _AsWritten(GenerateJsonSchema):
             return mapping
         lineage = [each for each in reversed(spec.__mro__) if issubclass(each, Spec)]
         names = [each.__name__ for each in lineage]
-        keys, texts = mapping["properties"], {}
+        keys, texts = mapping["properties"], dict[str, str]()
         if issubclass(spec, ModelSpec | ResponseSpec):
             keys = keys | _FILE_KEYS | (_DIAGONAL if issubclass(spec, ModelSpec) else {})
             texts |= key_texts("robustctl.reader")["File"]
