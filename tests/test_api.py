@@ -16,7 +16,8 @@ def test_the_public_surface():
     assert robustctl.__all__ == ["InputError", "Result", "__version__", "load", "solve"]
     members = {name for name in vars(robustctl.Result) if not name.startswith("_")}
     assert members == {
-        *("status", "message", "document", "report", "save", "verify", "to_control", "to_scipy")
+        *("status", "message", "document", "report", "save", "verify", "export"),
+        *("to_control", "to_scipy"),
     }
 
 
