@@ -113,7 +113,8 @@ class Spectrum:
         half = np.concatenate([adjoint(Y) @ by_D, 1j * adjoint(V) @ G @ NV], axis=1)
         form = half + adjoint(half)
         gradient = np.einsum("fkii,fi->fk", form, self.weights).real
-        return Sensitivities(gradient, form, np.pad(by_D, [(0, 0), (0, len(G)), (0, 0), (0, 0)]))
+        by_G = np.zeros((len(N), len(G), *by_D.shape[2:]))
+        return Sensitivities(gradient, form, np.concatenate([by_D, by_G], axis=1))
 
     def by_entries(
         self, L: ComplexArray, R: ComplexArray, free: np.ndarray, kept: int
@@ -138,12 +139,16 @@ class Spectrum:
         curvature = np.abs(np.where(close, self.p * weights[:, :, None], quotient))
         # These entries stand for their mirror images too, which are in the rows left out.
         curvature[:, :, : size - kept] *= 2
-        centred = changes.form - changes.gradient[:, :, None, None] * np.eye(size)[-kept:]
-        shape = changes.gradient.shape
-        first = (centred * np.sqrt(curvature)[:, None]).reshape(*shape, kept * size)
-        second = changes.NV * np.sqrt(2 * weights)[:, None, None]
-        second = second.reshape(*shape, kept * self.N.shape[1])
-        return np.concatenate([first, second], axis=2).view(float)
+        (count, unknowns), width = changes.gradient.shape, size + self.N.shape[1]
+        # With the unknowns first in memory, all frequencies make one matrix without a copy.
+        rows = np.empty((unknowns, count, kept, width), dtype=complex).swapaxes(0, 1)
+        rows[..., :size], rows[..., size:] = changes.form, changes.NV.swapaxes(2, 3)
+        rows[:, :, range(kept), range(size - kept, size)] -= changes.gradient[:, :, None]
+        factors = np.empty((count, kept, width))
+        factors[..., :size], factors[..., size:] = curvature, 2 * weights[:, :, None]
+        real = rows.reshape(count, unknowns, kept * width).view(float)
+        real *= np.sqrt(factors).reshape(count, 1, -1).repeat(2, axis=2)
+        return real
 
 
 @dataclass(frozen=True, eq=False)
@@ -322,13 +327,13 @@ class MuDescent:
 
         reduced = by_entries.gradient + np.einsum("fsk,fs->fk", coupling, offset[active])
         mean, root = weights @ reduced, np.sqrt(weights)[:, None]
-        projected = (own + slope[active].swapaxes(1, 2) @ scale) * root[:, :, None]
-        spread = np.sqrt(self.p) * root * (reduced - mean)
+        own += slope[active].swapaxes(1, 2) @ scale
+        own *= root[:, :, None]
+        projected = own.swapaxes(0, 1).reshape(len(mean), -1)
         residuals, slopes = self._pole_residuals(point.form)
-        J = np.vstack(
-            [projected.swapaxes(1, 2).reshape(-1, len(mean)), spread, np.sqrt(2) * slopes]
-        )
-        return LocalModel(mean + 2 * residuals @ slopes, J.T @ J, offset, slope, typical)
+        J = np.vstack([np.sqrt(self.p) * root * (reduced - mean), np.sqrt(2) * slopes])
+        hessian = projected @ projected.T + J.T @ J
+        return LocalModel(mean + 2 * residuals @ slopes, hessian, offset, slope, typical)
 
     def _spectrum(self, point: DescentIterate) -> Spectrum:
         N, G, values, V = point.N, point.scales.G, point.values, point.V

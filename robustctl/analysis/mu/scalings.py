@@ -105,12 +105,11 @@ def moved_scales(
     scales: Scales, step: RealArray, directions: Scales, repeated: list[tuple[slice, slice]]
 ) -> Scales:
     """e^(X/2) times the D scales, where X is the step's combination of the directions."""
-    X_left = np.tensordot(step / 2, directions.left, axes=1)
-    X_right = np.tensordot(step / 2, directions.right, axes=1)
-    left = np.exp(diagonals(X_left))[:, :, None] * scales.left
-    right = np.exp(diagonals(X_right))[:, :, None] * scales.right
+    half = step / 2
+    left = np.exp(half @ diagonals(directions.left))[:, :, None] * scales.left
+    right = np.exp(half @ diagonals(directions.right))[:, :, None] * scales.right
     for outputs, inputs in repeated:
-        exponents, U = np.linalg.eigh(X_left[:, outputs, outputs])
+        exponents, U = np.linalg.eigh(np.tensordot(half, directions.left[:, outputs, outputs], 1))
         D = (U * np.exp(exponents)[:, None]) @ adjoint(U) @ scales.left[:, outputs, outputs]
         # Without G a unitary factor changes nothing, and a triangle inverts accurately.
         D = np.linalg.qr(D, mode="r") if scales.G is None else D
