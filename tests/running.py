@@ -57,9 +57,10 @@ def report(method, problem, *overrides):
     return _run(method, problem, overrides).stdout
 
 
-def saved(method, problem, folder, *overrides):
-    """The result document of a run whose tables and plots are written to `folder`."""
-    return json.loads(_run(method, problem, overrides, "--json", "--plot", "--out", folder).stdout)
+def saved(method, problem, folder, *overrides, plot=True):
+    """The result document of a run whose tables and any plots are written to `folder`."""
+    flags = "--json", *["--plot"] * plot, "--out", folder
+    return json.loads(_run(method, problem, overrides, *flags).stdout)
 
 
 def reading(method, problem, *overrides):

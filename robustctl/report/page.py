@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _PARTS = {
     "Controller": "controller",
     "Scheduled controller": "controller",
+    "Nominal loop": "controller",
     "Reduced model": "controller",
     "Guarantee": "guarantee",
     "Assumptions": "guarantee",

@@ -74,6 +74,24 @@ def test_state_feedback_is_seen_from_the_input_where_kalmans_inequality_holds():
     assert view.functions[0] == "Si" and "step_reference" not in plots
 
 
+@pytest.mark.slow
+def test_a_table_is_shown_only_over_its_own_band(tmp_path):
+    plants = []
+    for gain, low, high in (1, 0.01, 50), (2, 0.03, 100):
+        omega = np.geomspace(low, high, 60)
+        G, path = gain / (1j * omega + 1) ** 2, tmp_path / f"{gain}.csv"
+        rows = np.transpose([omega, G.real, G.imag])
+        np.savetxt(path, rows, delimiter=",", header="omega,re,im", comments="")
+        plants.append({"file": str(path)})
+    keys = {"plants": plants, "structure": "pi", "limits": {"S": 1.5}}
+    result, plots, view = shown("loopshape", keys)
+    first, second = (np.isfinite(each.gains["S"]) for each in view.samples)
+    assert (first == (view.omega <= 50)).all() and (second == (view.omega >= 0.03)).all()
+    assert plots.keys() == {"sensitivities", "bode", "nyquist"}
+    result.save(tmp_path / "out", plot=True)
+    assert (tmp_path / "out/nyquist.png").exists()
+
+
 @pytest.mark.parametrize(
     ("read", "text"),
     [

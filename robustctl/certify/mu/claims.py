@@ -52,7 +52,7 @@ def claim(loop: UncertainLoop, mu: MuBracket | None, mu_max: float | None) -> st
     if mu_max is None:
         side = "is above 1" if mu.lower > 1 else "may be above 1"
         return (
-            f"{name} {side}, and the run is ok only because no mu_max is set: "
+            f"{name} {side}, but no mu_max is set to fail it: "
             f"it {peaks} {ends}. The nominal loop is stable"
         )
     about = "is about" if loop.is_norm else "peaks at about"

@@ -52,7 +52,7 @@ def model_view(problem: Problem, result: MarginResult) -> LoopView:
         edge, marked = members_of(closed).member(at), [witness.frequency]
     if result.classical:
         marked += [w for x, w in vars(result.classical).items() if x.endswith("frequency") and w]
-    is_robust = bool(result.holds_ranges) or not region.plain
+    is_robust = bool(result.holds_ranges)
     view = loop_view(closed, {}, marked, (), edge, _is_stable(problem, result), is_robust)
     return _with_margins(replace(view, region=region), result)
 

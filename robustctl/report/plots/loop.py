@@ -74,6 +74,9 @@ def _band(
         label = "within the uncertainty" if edges else "sampled plants"
         axes.fill_between(x, low, high, color=MAIN, label=label, **shade)
     if mark[0] and (y := curve(mark[0])) is not None:
+        if mark[0] not in curves:  # At the edge the gain may vanish, which must not set the scale.
+            low, high = np.nanmin([*curves.values()]), np.nanmax([*curves.values()])
+            y = np.where(abs(y - (low + high) / 2) <= 2 * (high - low), y, np.nan)
         axes.plot(x, y, color=LIMIT, linewidth=1.2, label=mark[1], **style)
     axes.plot(x, curves[view.nominal], color=MAIN, label=view.nominal_label, **style)
     axes.set_xlim(x[0], x[-1])
@@ -350,6 +353,7 @@ def _steps(view: LoopView, kinds: Sequence[str], figure: "Figure") -> None:
             axes.set_title(_STEPS[kind] if view.is_single else f"{kind} {j + 1}", size="medium")
     for axes in panels[-1]:
         axes.set_xlabel("time (s)")
+        axes.locator_params(axis="x", nbins=5)
     title = "Unit steps" if len(kinds) > 1 else f"Unit step in {_STEPS[kinds[0]]}"
     title += f" (the first {MOST_CHANNELS} channels)" * (max(p, m) > MOST_CHANNELS)
     if view.family and not any(each.steps for each in view.family):

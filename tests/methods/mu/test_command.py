@@ -8,13 +8,13 @@ PARAMETERS = {"a": {"range": [0.8, 1.4]}, "b": {"range": [1, 2]}, "c": {"nominal
 
 
 def test_the_published_distillation_figures(tmp_path):
-    document = saved("mu", PROBLEMS / "mu" / "distillation.yaml", tmp_path)
+    document = saved("mu", PROBLEMS / "mu" / "distillation.yaml", tmp_path, plot=False)
     result = document["result"]
     assert document["status"] == "failed"
     assert result["robust_performance"]["upper"] == pytest.approx(5.78, abs=0.01)
     assert result["robust_stability"]["upper"] == pytest.approx(0.526, abs=0.002)
     assert result["nominal_performance"]["upper"] == pytest.approx(0.5, abs=0.001)
-    assert {"mu.csv", "mu.png"} <= set(document["provenance"]["files"])
+    assert "mu.csv" in document["provenance"]["files"]
 
 
 def test_slicots_mixed_example():

@@ -29,10 +29,16 @@ def table(G, omega, **keys):
     return {"samples": samples} | keys
 
 
+@pytest.mark.slow
+def test_a_cover_is_drawn_beside_mu_and_the_loop(tmp_path):
+    files = saved("mu", LAGS, tmp_path, plot=False)["provenance"]["files"]
+    assert {"cover.png", "mu.png", "sensitivities.png"} <= set(files)
+
+
 def test_a_cover_is_tight_stored_and_checked(tmp_path, monkeypatch):
     document, s = saved("mu", LAGS, tmp_path), 1j * OMEGA
     assert document["status"] == "ok", document["message"]
-    assert {"cover.csv", "cover.png"} <= set(document["provenance"]["files"])
+    assert "cover.csv" in document["provenance"]["files"]
     cover = document["result"]["cover"]
     errors = np.maximum(abs(1.2 / (0.05 * s + 1) - 1), abs(0.9 * (s + 1) / (1.3 * s + 1) - 1))
     W = abs(response(cover["weight"], s))
