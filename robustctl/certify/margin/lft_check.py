@@ -337,6 +337,10 @@ class _Claims:
 
 def _same_roots(listed: ComplexArray, found: ComplexArray, discrete: bool) -> bool:
     """By their products at points beside each, which unlike repeated roots are well conditioned."""
+    if discrete and len(listed) < len(found):
+        # Entries with unequal dead times can share their stored samples, and the referee's
+        # further copies of those are poles at z = 0.
+        listed = np.pad(listed, (0, len(found) - len(listed)))
     if len(listed) != len(found) or not len(found):
         return len(listed) == len(found)
     sizes = np.abs(found - discrete)

@@ -253,3 +253,16 @@ def test_an_audit_takes_dead_time_and_an_uncertainty():
 )
 def test_refusals(change, cause):
     assert cause in refusal("margin", LATE | change)
+
+
+def test_a_held_matrix_whose_entries_have_unequal_dead_times():
+    """Only the diagonal is in the loop, where z^n (z - a) + (1 - a)/2 = 0 for n samples."""
+    result = solved(
+        "margin",
+        "plant: {tf: [[exp(-s)/(s+1), exp(-3*s)/(s+2)], [0, exp(-2*s)/(s+1)]], zoh: 1}\n"
+        "controller: [[0.5, 0], [0, 0.5]]",
+    )
+    a = np.exp(-1)
+    poles = np.array(result["poles"]["re"]) + 1j * np.array(result["poles"]["im"])
+    for root in [*np.roots([1, -a, (1 - a) / 2]), *np.roots([1, -a, 0, (1 - a) / 2])]:
+        assert np.abs(poles - root).min() < 1e-8
