@@ -1,33 +1,17 @@
 """The manual's examples run."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
+import shutil
 
 import pytest
 
 from robustctl.registry import METHODS
-from tests.running import PROBLEMS, ROOT, csv_rows, report, solve
-
-DOCS = ROOT / "docs"
-
-
-def blocks(page, language):
-    """Each fenced block, after the text before it."""
-    text = page.read_text(encoding="utf-8")
-    fences = re.finditer(rf"^```{language}\n(.*?)^```", text, re.S | re.M)
-    return [(text[: fence.start()], fence[1]) for fence in fences]
+from tests.manual import DOCS, OPENINGS, STUDIES, assert_shown, blocks, run_commands, run_opening
+from tests.running import PROBLEMS, ROOT, csv_rows, solve
 
 
 def test_the_walkthrough(tmp_path):
-    page = DOCS / "walkthrough.md"
-    for before, problem in blocks(page, "yaml"):
-        (tmp_path / re.findall(r"`(\w+\.yaml)`", before)[-1]).write_text(problem)
-    script = "".join(commands for _, commands in blocks(page, "sh"))
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, check=True)
+    run_commands(DOCS / "walkthrough.md", tmp_path)
     assert {row["status"] for row in csv_rows(tmp_path / "map/sweep.csv")} == {"ok", "failed"}
     for name in ("report.xml", "summary.md", "map/sweep.png", "speed.c"):
         assert (tmp_path / name).stat().st_size
@@ -39,10 +23,20 @@ def test_the_python_example(capsys):
     assert 0 < float(capsys.readouterr().out) < 90
 
 
-def test_the_readme_shows_the_real_report():
-    ((_, problem),), ((_, shown),) = (blocks(ROOT / "README.md", kind) for kind in ("yaml", "text"))
-    pattern = ".*".join(map(re.escape, shown.split("...\n")))
-    assert re.fullmatch(pattern, report("margin", problem), re.S)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", STUDIES, ids=lambda page: page.stem)
+def test_each_study_prints_what_it_shows(page, tmp_path):
+    if blocks(page, "c") and not shutil.which("cc"):
+        pytest.skip("it needs a C compiler")
+    pairs = run_commands(page, tmp_path)
+    assert pairs
+    for shown, printed in pairs:
+        assert_shown(shown, printed)
+
+
+@pytest.mark.parametrize("page", OPENINGS, ids=lambda page: page.stem)
+def test_each_opening_problem_prints_what_its_page_shows(page):
+    assert_shown(*run_opening(page)[0])
 
 
 EXAMPLES = [
@@ -50,6 +44,7 @@ EXAMPLES = [
     for method in METHODS
     for page in sorted({DOCS / f"{method}.md", *DOCS.glob(f"{method}-*.md")})
     for index, (_, problem) in enumerate(blocks(page, "yaml"))
+    if index or page not in OPENINGS
 ]
 
 
@@ -71,3 +66,17 @@ def test_every_link_leads_somewhere():
                 for h in re.findall(r"^#+ (.*)", text, re.M)
             ]
             assert not anchor or anchor in headings, f"{page.name}: {name}#{anchor}"
+
+
+def test_the_pages_show_exactly_the_stored_pictures():
+    shown = {
+        page.parent / name
+        for page in [ROOT / "README.md", *DOCS.glob("*.md")]
+        for name in re.findall(r'<img src="(.*?)"', page.read_text(encoding="utf-8"))
+    }
+    assert shown == set(DOCS.rglob("*.png"))
+
+
+def test_the_readme_links_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert not [page.name for page in DOCS.glob("*.md") if f"(docs/{page.name}" not in readme]
