@@ -118,6 +118,11 @@ class Effort:
         elapsed = time.monotonic() - self.started
         return self.cancelled() or (self.time_limit is not None and elapsed > self.time_limit)
 
+    def cut_short(self, work: str = "the search") -> str:
+        """Says, as a clause, why it is `spent`."""
+        cause = "Ctrl-C" if self.headway.is_stopping() else "the time limit"
+        return f"{cause} cut {work} short"
+
     def map(
         self, work: Callable[[ItemT], FoundT], items: Sequence[ItemT], noun: str
     ) -> Iterator[FoundT]:

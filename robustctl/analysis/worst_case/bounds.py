@@ -54,7 +54,6 @@ ENDLESS, ENDLESS_REACH, NO_GAIN = 100.0, 16.0, 1e9
 SPARE_REACH = 1.2  # a view that reaches farther beyond the level than this has needless errors
 NEAR, LEAST_ROOM = 1.02, 0.05  # a bracket this close is tried again with this share of the room
 PATIENCE = 400  # steps of branch and bound, for a peak or a disk margin that has no limit
-OUT_OF_TIME = "the time limit was reached"
 OUT_OF_WORK = "the limit on the work of branch and bound was reached"
 
 
@@ -127,7 +126,7 @@ class _Bracketing(WrittenWitness):
         if infinite := self.infinite({}):
             return infinite
         if self.effort.spent() and not self.limit:  # A witness may yet show that a limit is missed.
-            self.owner.causes[self.question.name] = OUT_OF_TIME
+            self.owner.causes[self.question.name] = self.effort.cut_short("the analysis")
             return self.witness
         try:
             if not (self.question.grows_uncertainty or self.owner.seems_robustly_stable):
@@ -151,7 +150,7 @@ class _Bracketing(WrittenWitness):
 
     def _cause(self) -> str | None:
         if self.effort.spent():
-            return OUT_OF_TIME
+            return self.effort.cut_short("the analysis")
         if self.loop.reach_matters(self.question):
             most = self.loop.views.greatest_reach
             if self.lower * (1 + self.tolerance) >= most:

@@ -24,7 +24,6 @@ from robustctl.methods.guaranteed_cost.equations import (
 from robustctl.methods.guaranteed_cost.problem import Bound, is_definite
 from robustctl.outcome import Effort
 
-TOO_LATE = "the time limit was reached"
 MAX_STEPS = 257
 NEWTON_AFTER = (0, 1, 4, 16, 64, 256)
 NEWTON_STEPS = 15
@@ -51,7 +50,7 @@ MAX_MOVES = 12  # for each stride
 
 
 def reason_for_none(effort: Effort, otherwise: str) -> str:
-    return TOO_LATE if effort.spent() else otherwise
+    return effort.cut_short() if effort.spent() else otherwise
 
 
 def solve_equation(equation: RiccatiEquation, effort: Effort, steps: int = MAX_STEPS) -> RealArray:
@@ -76,7 +75,7 @@ def solve_equation(equation: RiccatiEquation, effort: Effort, steps: int = MAX_S
     newton_after = NEWTON_AFTER[1:] if tried else NEWTON_AFTER
     for step in range(steps):
         if effort.spent():
-            raise NumericalError(TOO_LATE)
+            raise NumericalError(effort.cut_short())
         if step in newton_after and (solution := solve_near(equation, P)) is not None:
             return solution
         previous = P

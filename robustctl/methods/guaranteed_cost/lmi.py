@@ -13,7 +13,7 @@ import numpy as np
 from robustctl.algebra.arrays import EPS, RealArray
 from robustctl.errors import NumericalError, library_warnings
 from robustctl.linalg.riccati import solve_riccati
-from robustctl.methods.guaranteed_cost.iteration import TOO_LATE, reason_for_none
+from robustctl.methods.guaranteed_cost.iteration import reason_for_none
 from robustctl.methods.guaranteed_cost.problem import (
     GuaranteedCostProblem,
     is_definite,
@@ -125,7 +125,7 @@ def _solved(
     constraints = [cp.bmat([[Z, np.eye(n)], [np.eye(n), X]]) >> 0]
     for A, B in plant.vertices(chosen):
         if effort.spent():
-            raise NumericalError(TOO_LATE)
+            raise NumericalError(effort.cut_short())
         change = _change(A, plant.dt) - B @ problem.cost.offset
         F = (T @ change @ inverse / rate) @ X - (T @ B @ unit / rate) @ Y
         fall = -F - F.T - margin * X

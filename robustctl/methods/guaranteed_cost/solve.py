@@ -70,7 +70,7 @@ def solve(
         message = _unsolved_message(problem, attempts) + _attainable_message(problem, effort)
         return Outcome(Status.INCONCLUSIVE, message, result, warnings)
     if effort.spent():
-        warnings += ("The time limit cut the search short; a better design may exist.",)
+        warnings += (f"A better design may exist, as {effort.cut_short()}.",)
     best = min(designs, key=lambda each: (-(each.max_uncertainty or 1), each.cost or 0.0))
     factor = best.max_uncertainty
     shown = float(Context(6, ROUND_FLOOR).create_decimal(factor or 1))

@@ -146,7 +146,7 @@ def _judged(
         for name, cause in (proof.causes.items() if proof else ())
     ]
     if problem.has_interior and found.effort.spent():
-        excess.append("The time limit cut the search of the ranges short.")
+        excess.append(f"The ranges were not fully searched, as {found.effort.cut_short()}.")
     return Outcome(Status.OK, message, result, (*warnings, *excess))
 
 

@@ -27,7 +27,7 @@ def with_disk(
         return replace(outcome, warnings=(*outcome.warnings, note))
 
     if effort.spent():
-        return left_out("the time limit was reached")
+        return left_out(effort.cut_short("the analysis"))
     from robustctl.analysis.worst_case.bounds import WorstCase
     from robustctl.certify.worst_case.check import figure_checks
 

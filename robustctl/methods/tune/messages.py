@@ -37,7 +37,7 @@ _SCATTER = 3e-5  # of A: how far rounding moves a repeated integrator
 def unstabilised(search: RobustTuning, design: Design) -> str:
     lead = "No stabilising controller of this structure was found"
     if search.effort.spent():
-        return f"{lead} within the time limit."
+        return f"{lead} before {search.effort.cut_short()}."
     nearest = ""
     if (pole := search.tuning.worst_pole(design.theta)) is not None:
         variable = "z" if search.listed[0].bare.dt else "s"
@@ -140,10 +140,10 @@ def _pair(pole: complex) -> str:
 
 
 def design_warnings(
-    problem: TuneProblem, result: TuneResult, design: Design, is_cut_short: bool
+    problem: TuneProblem, result: TuneResult, design: Design, cut_short: str | None
 ) -> Iterator[str]:
-    if is_cut_short:
-        yield "The time limit ended the search; this is the best controller found until then."
+    if cut_short:
+        yield f"This is the best controller found before {cut_short}."
     if design.levels.get(SLOW_POLE, -math.inf) > NEAR_GUARD:
         yield (
             "A pole of the closed loop is very near the stability boundary, as nothing in the "

@@ -67,7 +67,7 @@ def _tuned(problem: TuneProblem, effort: Effort) -> Outcome[TuneResult]:
     share = replace(effort, time_limit=effort.time_limit and SEARCH_SHARE * effort.time_limit)
     search = RobustTuning(plants, structure, _demands(problem, structure), share, problem.restarts)
     best = proof = DesignProof(problem, search, search.run([*_guesses(problem, search)]), effort)
-    is_cut_short = share.spent()
+    cut_short = share.cut_short() if share.spent() else None
     for _ in range(MOST_PROOFS - 1):
         if share.spent() or not proof.revises_search():
             break
@@ -94,7 +94,7 @@ def _tuned(problem: TuneProblem, effort: Effort) -> Outcome[TuneResult]:
     )
     result = replace(result, missed=tuple(unproven(problem, result)))
     notes += (*(note for each in outcomes for note in each.warnings),)
-    notes += (*design_warnings(problem, result, best.design, is_cut_short),)
+    notes += (*design_warnings(problem, result, best.design, cut_short),)
     status = Status.INCONCLUSIVE if result.missed else Status.OK
     message = " ".join(sentences(problem, result, search.demands))
     return Outcome(status, message, result, tuple(dict.fromkeys(notes)))

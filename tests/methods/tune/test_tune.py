@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from tests.running import invoke, refusal, report, saved, solve, solved
+from robustctl.methods.tune.solve import solve as tune
+from robustctl.outcome import Effort, Headway
+from tests.running import invoke, problem_of, refusal, report, saved, solve, solved
 from tests.tampering import holds, unchecked_figures
 
 QUICK = {"restarts": 0, "figures": "demands"}
@@ -235,3 +237,13 @@ def test_a_free_state_space_nears_the_optimum_of_python_control():
     result = solved("tune", keys | QUICK | {"weights": {"S": "(s/1.5+10)/(s+1e-3)", "KS": 1}})
     assert result["gain"]["upper"] == pytest.approx(gamma, rel=3e-3)
     assert result["full_order"] == pytest.approx(gamma, rel=3e-3)
+
+
+@pytest.mark.parametrize("is_pressed, cause", [(True, "Ctrl-C"), (False, "the time limit")])
+def test_a_search_cut_short_names_the_cause(is_pressed, cause):
+    keys = {"plant": "1/(s+1)", "structure": "pi", "weights": {"S": "1/(s+0.1)", "KS": 1}}
+    effort = Effort(cancelled=lambda: True, headway=Headway(is_stopping=lambda: is_pressed))
+    outcome = tune(problem_of("tune", keys | QUICK), effort)
+    said = " ".join((outcome.message, *outcome.warnings))
+    assert f"{cause} cut the search short" in said
+    assert ("time limit" in said) != is_pressed

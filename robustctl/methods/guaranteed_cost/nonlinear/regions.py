@@ -155,7 +155,7 @@ def _ray_levels(
     high = np.full_like(low, np.inf)
     for radius in radii:
         if stop():
-            raise NumericalError("the time limit was reached while sampling the region")
+            raise NumericalError("the time limit or Ctrl-C cut the sampling of the region short")
         open_rays, (good, phi) = np.isinf(high), _holds(loop, rays * radius, cost_share)
         low[open_rays & good], high[open_rays & ~good] = radius, radius
         levels[open_rays & good] = phi[open_rays & good]

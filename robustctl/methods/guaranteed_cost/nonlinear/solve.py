@@ -229,7 +229,7 @@ def _with_regions(
         relaxed = search.cost_region(1 / problem.cost_factor, attraction)
         result = replace(result, relaxed_cost_region=relaxed)
     if effort.spent():
-        warnings.append("The time limit cut the search short; larger or proven sets may exist.")
+        warnings.append(f"Larger or proven sets may exist, as {effort.cut_short()}.")
     if problem.delta and result.bound is Bound.LMI:
         warnings.append("delta is not used: the lmi bound has none.")
     if problem.linear and problem.linear.delta and problem.linear.bound in NO_DELTA:
