@@ -235,7 +235,7 @@ def _from_both_ends(H: np.ndarray, values: ComplexArray) -> ComplexArray | None:
     spreads = np.maximum(np.linalg.norm(H, 1) / above, np.linalg.norm(inverse, 1) * below)
     spreads[above < LEAST_GAP * below] = np.inf
     cut = int(np.argmin(spreads)) + 1
-    found = np.append(slow[:cut], fast[cut:])
+    found = np.append(slow[:cut], fast[cut:]).astype(complex)
     # An eigenvalue that was lost, or taken twice, shows in the determinant.
     mismatch = abs(np.log(np.abs(found)).sum() - np.linalg.slogdet(H)[1])
     return found if spreads.min() < SPREAD and mismatch < ON_AXIS else None

@@ -149,7 +149,7 @@ def _newton_steps(hessian: RealArray, gradient: RealArray) -> RealArray:
     diagonal *= 1 + DAMPING
     diagonal[:] = np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True))
     try:
-        return -np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        return -np.asarray(np.linalg.solve(hessian, gradient[..., None]), dtype=float)[..., 0]
     except np.linalg.LinAlgError:
         unit = 1 / np.sqrt(diagonal)
         inverse = np.linalg.pinv(hessian * unit[:, None] * unit[..., None], DAMPING)
