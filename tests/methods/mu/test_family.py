@@ -31,12 +31,12 @@ def table(G, omega, **keys):
 
 @pytest.mark.slow
 def test_a_cover_is_drawn_beside_mu_and_the_loop(tmp_path):
-    files = saved("mu", LAGS, tmp_path, plot=False)["provenance"]["files"]
+    files = saved("mu", LAGS, tmp_path)["provenance"]["files"]
     assert {"cover.png", "mu.png", "sensitivities.png"} <= set(files)
 
 
 def test_a_cover_is_tight_stored_and_checked(tmp_path, monkeypatch):
-    document, s = saved("mu", LAGS, tmp_path), 1j * OMEGA
+    document, s = saved("mu", LAGS, tmp_path, plot=False), 1j * OMEGA
     assert document["status"] == "ok", document["message"]
     assert "cover.csv" in document["provenance"]["files"]
     cover = document["result"]["cover"]
