@@ -149,8 +149,8 @@ def _arranged(law: Law, options: Options) -> Law:
         found = modal.modal(K.conditioned() if K.order and not law.is_discretised else K)
         found = modal.rounded(found) if is_single else found
         law = replace(law, controller=Controller(found, law.controller.feedback), is_modal=True)
-        if (error := _difference(K, found)) > _NOTABLE_ERROR:
-            law = law.warned(f"Rounding changes the frequency response by a share of {error:.2g}.")
+        if warning := _rounding_warning(K, found):
+            law = law.warned(warning)
     if options.limits:
         if len(options.limits) not in (1, K.outputs):
             raise ProblemError(f"give --limits once, or once for each of the {K.outputs} outputs")
@@ -159,12 +159,19 @@ def _arranged(law: Law, options: Options) -> Law:
     return law
 
 
-def _difference(K: StateSpace, other: StateSpace) -> float:
+def _rounding_warning(K: StateSpace, other: StateSpace) -> str | None:
+    """It says where, as a large share is harmless far down a roll-off."""
     omega = np.geomspace(1e-6, 1, 60) / (K.dt or 1.0)
     due, found = K.response(omega), other.response(omega)
     with np.errstate(all="ignore"):
         shares = np.abs(found - due).max(axis=(1, 2)) / np.abs(due).max(axis=(1, 2))
-    return float(shares[np.isfinite(shares)].max(initial=0))
+    k = np.argmax(np.where(np.isfinite(shares), shares, 0))
+    if not _NOTABLE_ERROR < shares[k] < math.inf:
+        return None
+    return (
+        f"Rounding changes the frequency response by a share of {shares[k]:.2g} at "
+        f"{omega[k]:.3g} rad/s, where the gain is {np.abs(due[k]).max():.2g}."
+    )
 
 
 def _checked(law: Law, document: Document, options: Options) -> tuple[Law, SampledLoop | None]:

@@ -17,6 +17,7 @@ from robustctl.certify.ranges import seeded_points
 from robustctl.certify.worst_case.figures import Disk
 from robustctl.certify.written import Written
 from robustctl.deploy.table import HeldTable, held, matrix_count
+from robustctl.deploy.warping import understatements
 from robustctl.errors import InputError, NumericalError, ProblemError, internal_fault
 from robustctl.lti.conversions import discretised
 from robustctl.lti.statespace import StateSpace
@@ -43,6 +44,7 @@ _SHARED_KEYS = ("constants", "parameters", "seed")
 _DESIGN_KEYS = ("uncertainty", "frequencies", "at", "cone", "states")
 _LEAST_DELAY = 1e-3  # samples
 _POINTS = 12
+_NOTABLE_WARPING = 1.01
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class _Derived:
     unaliased: dict[str, Any] | None = None
     table: HeldTable | None = None
     nominal: dict[str, float] = field(default_factory=dict)
+    mapped: list[tuple[str, StateSpace]] = field(default_factory=list)  # the weights, as written
 
 
 def sampled_loop(
@@ -88,7 +91,7 @@ def sampled_loop(
         if derived.table and K.D.size > 1:
             verdict, sentences, run = _counted(derived.table, -K)
         else:
-            verdict, sentences, run = _judged(derived)
+            verdict, sentences, run = _judged(derived, K)
         verdicts.append("undecided" if derived.gaps and verdict == "stable" else verdict)
         runs += [run] if run else []
         if (
@@ -218,8 +221,8 @@ def _of_model(
         node["delay"] = f"({own}) + {delay!r}" if isinstance(own, str) else own + delay
     for kind, structure, weight in _uncertainties(plant, reading, G.dt):
         try:
-            W = weight.without_delay().state_space()
-            W = W if W.dt else discretised(W, dt, "tustin")
+            written = weight.without_delay().state_space()
+            W = written if written.dt else discretised(written, dt, "tustin")
         except ProblemError:
             derived.gaps.append(
                 f"The {kind} uncertainty is NOT CHECKED, as its weight has no sampled form."
@@ -229,6 +232,7 @@ def _of_model(
         entry = {"type": kind, "structure": structure, "weight": matrices | {"dt": dt}}
         derived.problem.setdefault("uncertainty", []).append(entry)
         if not G.dt:
+            derived.mapped += [] if written.dt else [(kind, written)]
             derived.caveats.append(
                 "The uncertainty is taken to act on the sampled plant, with its weight mapped by "
                 "Tustin's rule; its aliases from above the Nyquist frequency are not covered."
@@ -302,7 +306,7 @@ def _solved(problem: dict[str, Any]) -> Run:
     return run_problem(method_named(problem["method"]), lambda: source)
 
 
-def _judged(derived: _Derived) -> tuple[Verdict, list[str], Run]:
+def _judged(derived: _Derived, K: StateSpace) -> tuple[Verdict, list[str], Run]:
     run = _solved(derived.problem)
     status, result, message = run.document.status, run.result, run.document.message
     if status is Status.ERROR:
@@ -323,6 +327,8 @@ def _judged(derived: _Derived) -> tuple[Verdict, list[str], Run]:
         again = _solved(fixed | {"constants": fixed.get("constants", {}) | derived.nominal})
         nominal = again if again.document.status is Status.OK else run
     sentences = [_nominal_margins(nominal, derived.table.tail if derived.table else 0.0)]
+    if doubt := _warping_doubt(derived, run, K):
+        return "undecided", [*sentences, doubt], run
     if status is not Status.OK:
         return "unstable" if status is Status.FAILED else "undecided", [*sentences, message], run
     if result.box:
@@ -337,6 +343,31 @@ def _judged(derived: _Derived) -> tuple[Verdict, list[str], Run]:
     if _is_worst_case(run):
         sentences.append(_worst_margins(run))
     return "stable", sentences, run
+
+
+def _warping_doubt(derived: _Derived, run: Run, K: StateSpace) -> str | None:
+    """A verdict on the uncertainty must not come from the way that its weight was mapped."""
+    box, status = run.result.box, run.document.status
+    if not (derived.mapped and box and status in (Status.OK, Status.FAILED)):
+        return None
+    reading = reading_of(run.document, "the sampled loop")
+    factors = understatements(dict(reading.spec)["plant"].build(reading.scope), K, derived.mapped)
+    if status is Status.OK:
+        factor, verb = max(factors), "understates"
+        if factor <= max(box.lower, _NOTABLE_WARPING):
+            return None
+    else:
+        factor, verb = 1 / min(factors), "overstates"
+        if factor <= max(1 / box.upper, _NOTABLE_WARPING):
+            return None
+        if derived.problem.get("parameters"):
+            ranges = _solved({k: x for k, x in derived.problem.items() if k != "uncertainty"})
+            if ranges.document.status is Status.FAILED:
+                return None
+    return (
+        f"It is stable over {_below(box.lower)} times its uncertainty as sampled, but Tustin's "
+        f"rule {verb} the weight by a factor of about {factor:.3g} where it matters. Sample faster."
+    )
 
 
 def _is_worst_case(run: Run) -> bool:

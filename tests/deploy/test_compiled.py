@@ -284,3 +284,21 @@ def test_a_matrix_of_tables_is_counted(tmp_path, delay, verdict, precision):
     design(tmp_path, K, "loopshape", **problem)
     flags = "--dt", 0.1, "--delay", delay, "--precision", precision
     assert verdict in exported(tmp_path, *flags).stderr
+
+
+@pytest.mark.parametrize(
+    "weight, words",
+    [
+        # |W KS| is below 0.1 up to the Nyquist frequency, where the rule puts W = 5.
+        ("5*s/(s + 3000)", "overstates"),
+        # |W KS| times the hold is 1.14 at 25 rad/s, a peak that the rule moves to where it is 0.95.
+        ("1.8*s/(s^2 + s + 625)", "understates"),
+    ],
+)
+def test_no_verdict_comes_from_the_warping_of_a_weight(tmp_path, weight, words):
+    uncertainty = [{"type": "additive", "weight": weight}]
+    design(tmp_path, ([1, 0], [1, 40]), plant="0.01/(s + 1)", uncertainty=uncertainty)
+    assert exported(tmp_path, "--dt", "0.1").exit_code == 0
+    head = " ".join((tmp_path / "k.c").read_text().replace(" * ", " ").split())
+    assert "UNDECIDED" in head
+    assert words in head
