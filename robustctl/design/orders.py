@@ -110,6 +110,7 @@ class OrderSearch:
     Candidates are screened and optimised on `surrogate`, whose mu is no lower than that of `loop`.
     Of those with the same mu, the nearest to `original` is preferred. If `loop` is an
     approximation, `misled` says that a candidate did clearly worse on the `written` one.
+    `spare_reducers` give the starts at an order where none of `reducers` stabilises the loop.
     """
 
     loop: UncertainLoop
@@ -125,6 +126,7 @@ class OrderSearch:
     interrupted: bool = False
     misled: bool = False
     by_scenarios: bool = False
+    spare_reducers: Sequence[Reducer] = ()
 
     def out_of_time(self) -> bool:
         self.interrupted = self.interrupted or self.effort.spent()
@@ -398,7 +400,12 @@ class OrderOptimiser:
 
     def _starts(self, order: int) -> list[Candidate]:
         """Stabilising is slow, and seldom beats adding a state to a controller while that pays."""
-        starts, grown = _distinct(self.search.screened(order)), self._grown(order)
+        search = self.search
+        starts, grown = _distinct(search.screened(order)), self._grown(order)
+        if all(start.peak == inf for start in starts):
+            # The last D-K steps can have too much gain to survive a reduction.
+            spare = search.screened(order, search.spare_reducers)
+            starts = _distinct([start for start in spare if start.peak < inf]) or starts
         peaks = [self.best[n].peak for n in sorted(self.best) if n < order]
         is_needed = not grown or len(peaks) < 2 or peaks[-1] > LEVELLED * peaks[-2]
         return [*(start for start in starts if is_needed or start.peak < inf), *grown]

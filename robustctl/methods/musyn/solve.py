@@ -66,6 +66,8 @@ def _synthesised(
         search.record(start.best.K.order, start.best.method, start.best.peak, start.best.K)
         with suppress(NumericalError, np.linalg.LinAlgError):
             search.reducers = all_reducers(start.surrogate, start.best.K)
+            if (first := start.steps[0][0].K) is not start.best.K:
+                search.spare_reducers = all_reducers(start.surrogate, first)
     design = _designed(problem, search, start.best)
     search.correct_least()
     iterations = tuple(

@@ -139,14 +139,15 @@ def test_refusals():
 
 
 @pytest.mark.slow
-def test_low_orders_keep_their_slow_pole_where_no_reduction_stabilises():
+@pytest.mark.parametrize("demand", [{"order": 2}, {"mu_max": 0.7}])
+def test_low_orders_keep_their_slow_pole_where_no_reduction_stabilises(demand):
     problem = {
         "plant": "1/(s+1)^5",
         "uncertainty": [{"type": "input", "weight": "(0.05*s+0.1)/(0.025*s+1)"}],
         "weights": {"S": "(0.5*s+0.1)/(s+0.001)"},
-        "order": 2,
     }
-    result = solved("musyn", problem)
+    result = solved("musyn", problem | demand)
+    assert result["order"] == 2
     with_pi = 1 / (1 + (0.7 + 0.15 / S) / (S + 1) ** 5)
     mu = abs((0.5 * S + 0.1) / (S + 0.001) * with_pi) + abs(
         (0.05 * S + 0.1) / (0.025 * S + 1) * (1 - with_pi)
