@@ -59,7 +59,7 @@ def cluster_pool(address: str) -> Iterator[Pool]:
             "--scheduler needs Dask: install robustctl with the extra [dask]"
         ) from None
     # These log a lost peer as a traceback.
-    for library in ("distributed", "distributed.client", "tornado", "asyncio"):
+    for library in ("distributed", "distributed.client", "tornado.application", "asyncio"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
