@@ -15,7 +15,7 @@ KEYS = {
     "tune": LOOP | {"structure": "static", "restarts": 0},
     "reduce": LOOP | {"controller": 0.5, "strategy": "search"},
     "musyn": LOOP | {"mu_max": 1},
-    "loopshape": {"structure": "pi", "objective": "integral-gain", "limits": {"S": 1.4, "KS": 2}},
+    "loopshape": {"structure": "pi", "objective": "integral-gain", "limits": {"S": 1.4, "KS": 3}},
     "kharitonov-sof": {"cost": {"Q": 1, "R": 1}},
     "guaranteed-cost": {"cost": {"Q": 1, "R": 1}},
 }
