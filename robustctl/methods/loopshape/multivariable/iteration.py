@@ -264,8 +264,9 @@ class Iteration:
         upper = np.append(self.structure.upper - x, [GROWTH, np.inf])
         units = np.tile(np.append(1 / np.sqrt(metric.diagonal()), [1, 1]), 2)
         rows, room = np.vstack([np.eye(n + 2), -np.eye(n + 2)]), np.append(-lower, upper)
-        kept, sizes = room < np.inf, np.maximum(np.abs(room), units)
-        F0, F = (np.asarray(each[kept], complex) for each in (room / sizes, rows / sizes[:, None]))
+        rows, room, units = (each[room < np.inf] for each in (rows, room, units))
+        sizes = np.maximum(np.abs(room), units)
+        F0, F = (np.asarray(each, complex) for each in (room / sizes, rows / sizes[:, None]))
         linearised = [
             Linearisation(loop, gains, now.level if loop.bound else max(1, levels.max()))
             for loop, levels in zip(self.loops, now.levels, strict=True)
