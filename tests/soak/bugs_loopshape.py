@@ -30,7 +30,7 @@ G = 1 / (1j * OMEGA + 1) ** 3
 TABLE = RATIONAL | {
     "plant": {"samples": {"omega": OMEGA.tolist(), "re": G.real.tolist(), "im": G.imag.tolist()}}
 }
-DAMPED = TABLE | {"intergrid": {"damping": 0.01}}
+DAMPED = TABLE | {"intergrid": {"damping": 0.02}}
 CLASH = RATIONAL | {"limits": {"S": 1.4, "T": 1.4}}
 TOO_FEW = PROBLEMS / "loopshape" / "pd-too-few-samples.yaml"
 
@@ -174,9 +174,9 @@ BUGS = [
         TOO_FEW,
     ),
     bug(
-        "half the error of a chord",
+        "a tenth of the error of a chord",
         "robustctl.methods.loopshape.damping:chord_error",
-        times(0.5),
+        times(0.1),
         DAMPED,
     ),
     bug(
