@@ -17,6 +17,7 @@ from tests.batch.troubled import Endless, outcomes
 from tests.running import PROBLEMS, ROOT, csv_rows, invoke, started, wait_until
 
 
+@pytest.mark.slow
 def test_a_job_that_hangs_or_kills_its_worker_spoils_only_its_own_row(monkeypatch):
     monkeypatch.setattr(worker, "GRACE_SECONDS", 0.2)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")

@@ -105,6 +105,7 @@ def random_loop(rng, modes):
 
 
 @pytest.mark.parametrize("modes", [1, 2, 3, 60])
+@pytest.mark.slow
 def test_verdicts_and_margins_agree_with_the_count_of_crossings(modes):
     rng = np.random.default_rng(modes)
     for _ in range(1 if modes > 3 else 6):

@@ -84,6 +84,7 @@ def gap_loop():
     return random_loop(2, 4, ball), ball
 
 
+@pytest.mark.slow
 def test_five_masses_close_on_the_exact_margin():
     margin = checked(*chain(5, 0.03))
     assert margin.bounds.upper == pytest.approx(7.134672, rel=1e-6)
@@ -107,6 +108,7 @@ def test_a_crossing_at_one_frequency_alone_is_found():
 
 
 @pytest.mark.parametrize(("norm", "dual"), [(1, np.inf), (2, 2), (np.inf, 1)])
+@pytest.mark.slow
 def test_the_radius_of_a_real_pole_is_the_distance_to_a_plane(norm, dual):
     """The pole is -1 + 0.3 a - 0.8 b, and b is measured in halves."""
     ball = ball_of(REAL, REAL, norm=norm)
@@ -162,6 +164,7 @@ def test_the_polynomial_route_agrees(seed):
         (2, (RealScalar(4), FullBlock(2, 1), ComplexScalar(2)), 0.5),
     ],
 )
+@pytest.mark.slow
 def test_repeated_and_complex_blocks_agree_with_the_poles(seed, blocks, dt):
     ball, random = ball_of(*blocks), np.random.default_rng(seed)
     M = random_loop(seed, 6, ball, dt)
@@ -197,6 +200,7 @@ def test_an_uncertain_pade_factor_gives_the_delay_margin(order):
     assert margin.bounds.upper == pytest.approx(np.pi / 2 - 1, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_bisection_closes_the_gap_that_the_scales_leave():
     M, ball = gap_loop()
     margin = checked(M, ball)
@@ -240,6 +244,7 @@ def test_a_spent_effort_still_gives_a_proof(grace, monkeypatch):
     assert 0 < margin.bounds.lower < margin.bounds.upper < np.inf
 
 
+@pytest.mark.slow
 def test_the_box_certificate_serves_the_radius_of_many_parameters():
     M, box = chain(4, 0.04)
     known = checked(M, box).certificate

@@ -100,6 +100,7 @@ def test_short_of_work_the_declared_box_is_settled_first():
 
 
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
 def test_no_sample_within_the_lower_bound_is_unstable(seed):
     rng = np.random.default_rng(seed)
     norm = list(Norm)[seed % 3]

@@ -29,6 +29,7 @@ def test_the_bound_is_no_worse_than_slicot():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_repeated_and_non_square_blocks_agree_with_the_lmi_and_the_witness(seed):
     structure = BlockStructure((RealScalar(2), ComplexScalar(1), FullBlock(1, 2)))
     M = random_matrices(seed, 5, 4)
@@ -52,6 +53,7 @@ def test_real_mu_at_one_frequency_alone_is_the_inverse_gain_margin():
 
 
 @pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.slow
 def test_no_real_perturbation_inside_the_bound_destabilises(dt):
     rng = np.random.default_rng(1)
     structure = BlockStructure((RealScalar(2), RealScalar(1)))

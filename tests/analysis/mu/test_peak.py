@@ -97,6 +97,7 @@ def responses(system, omega):
 
 @pytest.mark.parametrize("dt", [None, 0.3])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_slicot_finds_no_frequency_above_the_peak(seed, dt):
     structure, sizes = BlockStructure((SCALAR, SCALAR, FullBlock(2, 2))), np.array([1, 1, 2])
     system = random_system(structure, seed, dt)
@@ -220,6 +221,7 @@ def benchmark_loop(name):
 
 
 @pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.slow
 def test_loops_with_d_k_controllers(name):
     sizes, low, high = LOOPS[name][3:]
     system = benchmark_loop(name)

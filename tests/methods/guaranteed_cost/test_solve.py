@@ -89,6 +89,7 @@ def test_badly_scaled_designs_hold_at_sampled_parameters(seed):
         assert np.linalg.eigvalsh(P - solve_continuous_lyapunov(loop.T, -Q - K.T @ K))[0] > 0
 
 
+@pytest.mark.slow
 def test_failure_is_claimed_only_with_a_witness():
     assert solve(METHOD, UNREACHABLE)["result"]["witness"]["parameters"] == {"q": 2}
     assert (

@@ -17,6 +17,7 @@ A, B = np.array([[0, 1], [2, -1.0]]), np.array([[0], [1.0]])
     "keys",
     [[], ["structure=pi"], ["structure=first-order", "pole=1"], ["structure=pid", "pole=20"]],
 )
+@pytest.mark.slow
 def test_every_corner_of_the_full_wing_is_stable(keys):
     result = solved(METHOD, WING, "plant.num=[[54, 74], [90, 166]]", *keys)
     K = result["controller"]

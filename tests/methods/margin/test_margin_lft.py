@@ -154,6 +154,7 @@ def routes_agree(keys):
 @pytest.mark.parametrize(
     "seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4))]
 )
+@pytest.mark.slow
 def test_the_routes_and_mu_agree_on_random_loops(seed):
     rng = np.random.default_rng(seed)
     keys = {
@@ -255,6 +256,7 @@ def test_refusals(change, cause):
     assert cause in refusal("margin", LATE | change)
 
 
+@pytest.mark.slow
 def test_a_held_matrix_whose_entries_have_unequal_dead_times():
     """Only the diagonal is in the loop, where z^n (z - a) + (1 - a)/2 = 0 for n samples."""
     result = solved(

@@ -57,6 +57,7 @@ def test_isolated_points_of_a_cubic(slopes, expected):
     assert {float(t): r for t, r in found.items()} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_isolated_point_that_is_not_the_witness_is_in_the_curve(tmp_path):
     problem = {"parameters": {"k": {"nominal": 2}}, "polynomial": "s^3 + 3*s^2 + 2*s + k"}
     saved("margin", problem, tmp_path)
@@ -74,6 +75,7 @@ def test_an_isolated_point_that_is_not_the_witness_is_in_the_curve(tmp_path):
         ("s^2 + (a-2)*s + b", {"region"}),
     ],
 )
+@pytest.mark.slow
 def test_two_parameters_get_a_region_whatever_the_verdict(polynomial, names, tmp_path):
     saved("margin", {"parameters": RANGES, "polynomial": polynomial}, tmp_path)
     assert {path.stem for path in tmp_path.glob("*.svg")} == names

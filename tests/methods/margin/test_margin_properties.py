@@ -49,6 +49,7 @@ def test_radius_is_never_above_a_least_squares_sweep(seed):
 
 
 @pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.slow
 def test_order_30_with_light_damping_over_many_decades(count):
     rows = random_rows(np.random.default_rng(count), 30, count, decades=3, damping=1e-4)
     result = confirmed(problem_of(rows))
@@ -101,6 +102,7 @@ def test_the_exact_test_of_a_region_agrees_with_the_roots(name):
 @pytest.mark.parametrize("count", [1, 2, 4])
 @pytest.mark.parametrize("norm", Norm)
 @pytest.mark.parametrize("name", REGIONS)
+@pytest.mark.slow
 def test_every_norm_and_region_against_sampling(name, norm, count):
     region, outside = REGIONS[name]
     rng = np.random.default_rng([count, len(name), list(Norm).index(norm)])

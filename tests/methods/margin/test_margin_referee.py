@@ -99,6 +99,7 @@ def test_freed_coefficients_are_not_rounded_into_another_loop(gain, status):
         ([["1/s", 1], ["2/s", "1/(s + 1)"]], [[1, 0], [0, 0.1]], 2, "ok"),
     ],
 )
+@pytest.mark.slow
 def test_the_referee_counts_modes_as_the_manual_says(plant, K, count, status, clock):
     document = solve("margin", {"plant": {"tf": plant} | clock, "controller": {"tf": K}})
     assert document["status"] == status, document["message"]

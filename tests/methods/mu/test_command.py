@@ -39,6 +39,7 @@ def test_slicots_mixed_example():
         {"tf": "0.2*b/(z^2 - a*z + 0.35)", "dt": 0.1},
     ],
 )
+@pytest.mark.slow
 def test_real_parameters_agree_with_margin(plant):
     loop = {"parameters": PARAMETERS, "plant": plant, "controller": 1}
     box, result = solve("margin", loop)["result"]["box"], solved("mu", loop)

@@ -108,6 +108,7 @@ def test_robust_performance_with_an_integrator():
     ],
     ids=["integrator", "in the plant", "double", "resonant"],
 )
+@pytest.mark.slow
 def test_a_design_meets_the_weight_as_written(plant, G, weights, W, order):
     result = solved("musyn", {"plant": plant, "weights": weights | {"KS": 0.2}, "order": order})
     K = response(result["controller"], S)[:, 0, 0] if order else result["controller"]["D"][0][0]

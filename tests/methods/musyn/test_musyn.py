@@ -69,6 +69,7 @@ def test_without_uncertainty_it_is_mixed_sensitivity_design():
     ("den", "notes"),
     [([1, 0.75], ["Control effort"]), ([1, 0, 0], ["Control effort", "integrator"])],
 )
+@pytest.mark.slow
 def test_broken_assumptions_are_named_and_restored(den, notes):
     """S is 1 at infinity, so 0.8 is the infimum, and only unlimited gain reaches it."""
     document = solve("musyn", {"plant": {"num": [1], "den": den}, "weights": ON_S, "order": 1})

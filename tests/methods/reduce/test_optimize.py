@@ -99,6 +99,7 @@ def test_a_static_gain_reaches_the_closed_form_optimum():
     ],
     ids=["real block", "discrete"],
 )
+@pytest.mark.slow
 def test_optimising_beats_searching(changes):
     keys = LOOP | changes | {"order": 1}
     optimised, searched = (solved("reduce", keys, f"strategy={s}") for s in ("optimize", "search"))

@@ -39,6 +39,7 @@ def test_the_papers_controller_has_its_known_mu():
     assert result["mu"]["upper"] <= 1
 
 
+@pytest.mark.slow
 def test_himat_reaches_the_papers_two_states_and_slycot_agrees():
     slycot = pytest.importorskip("slycot")
     document = solve("reduce", HIMAT, "strategy=search")
